@@ -1,0 +1,1 @@
+//! Measures vswitch beside other switches and tunnels.

@@ -1,0 +1,1 @@
+//! The namespace lab, and the whole-system tests that run in it.

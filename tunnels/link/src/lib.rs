@@ -1,0 +1,1 @@
+//! Node identity, and QUIC links that carry frames.

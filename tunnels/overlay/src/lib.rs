@@ -1,0 +1,1 @@
+//! Membership of a network, and the control plane that links its members.

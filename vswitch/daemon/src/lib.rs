@@ -1,0 +1,1 @@
+//! Makes the running switch match the stored configuration.

@@ -1,0 +1,1 @@
+//! Fields, rules and their text form, the classifier, the pipeline and the flow cache.

@@ -1,0 +1,1 @@
+//! Frame buffers, headers, checksums, segmenting and coalescing.

@@ -1,0 +1,1 @@
+//! Devices behind one batch interface, io_uring and netlink.

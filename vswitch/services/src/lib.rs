@@ -1,0 +1,1 @@
+//! The stateful services that actions call on.
