@@ -1,1 +1,32 @@
 //! Frame buffers, headers, checksums, segmenting and coalescing.
+//!
+//! A [`Frame`] owns its buffer and comes from a [`Pool`]. It carries the work that its sender left
+//! undone, an [`Offload`], until it reaches a port that cannot take it: see [`Egress`].
+
+pub mod build;
+pub mod checksum;
+mod coalesce;
+mod drops;
+mod egress;
+mod frame;
+pub mod layout;
+mod mac;
+mod offload;
+mod pool;
+mod segment;
+pub mod vnet;
+
+pub use drops::{DropCounts, DropReason};
+pub use egress::Egress;
+pub use frame::Frame;
+pub use layout::{Fragment, Layout};
+pub use mac::{Mac, MacSyntaxError};
+pub use offload::{Checksum, Gso, GsoKind, Offload};
+pub use pool::{Depot, Pool};
+pub use segment::Segmenter;
+
+/// The most frames that one queue yields in one turn of a worker.
+pub const BATCH: usize = 64;
+
+/// The longest frame: an IPv6 packet of the greatest size behind two VLAN tags.
+pub const MAX_FRAME: usize = 22 + 40 + 65_535;
