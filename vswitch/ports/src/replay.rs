@@ -1,0 +1,202 @@
+//! The `replay` port, which loops a capture file from memory.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::{fs, io};
+
+use pcap_file::pcap::PcapParser;
+use pcap_file::pcapng::{Block, PcapNgParser};
+use pcap_file::{DataLink, PcapError};
+use vswitch_packet::{BATCH, Egress, Frame, Layout, MAX_FRAME, Pool};
+
+use crate::{Device, Queue};
+
+const MAX_FILE: u64 = 1 << 30;
+const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
+
+/// Why a capture file cannot be replayed.
+#[derive(Debug, thiserror::Error)]
+pub enum ReplayError {
+    /// It cannot be read.
+    #[error(transparent)]
+    Read(#[from] io::Error),
+    /// It is a device, a pipe or a folder, or too large.
+    #[error("it is not a regular file of at most 1 GiB")]
+    Unsuitable,
+    /// It is not a capture file.
+    #[error("it is not a whole pcap or pcapng file ({0})")]
+    Format(#[from] PcapError),
+    /// It holds something other than Ethernet.
+    #[error("it holds {0:?} packets, not Ethernet frames")]
+    NotEthernet(DataLink),
+    /// One frame is too long.
+    #[error("it holds a frame of {0} bytes, and the limit is {MAX_FRAME}")]
+    FrameTooLong(usize),
+    /// It holds nothing to replay.
+    #[error("it holds no frames")]
+    Empty,
+}
+
+/// Frames laid end to end.
+#[derive(Default)]
+struct Tape {
+    bytes: Vec<u8>,
+    ends: Vec<u32>,
+}
+
+/// Receives the frames of a capture file over and over, and discards what it is sent.
+pub struct Replay {
+    tapes: Vec<Arc<Tape>>,
+}
+
+impl Replay {
+    /// Reads a pcap or pcapng file, and deals its flows out to `workers` queues.
+    pub fn open(path: &Path, workers: usize) -> Result<Replay, ReplayError> {
+        let metadata = fs::metadata(path)?;
+        if !metadata.is_file() || metadata.len() > MAX_FILE {
+            return Err(ReplayError::Unsuitable);
+        }
+        Replay::parse(&fs::read(path)?, workers)
+    }
+
+    fn parse(file: &[u8], workers: usize) -> Result<Replay, ReplayError> {
+        let mut tapes: Vec<Tape> = (0..workers).map(|_| Tape::default()).collect();
+        let record = |frame: &[u8]| {
+            if frame.len() > MAX_FRAME {
+                return Err(ReplayError::FrameTooLong(frame.len()));
+            }
+            let hash = Layout::parse(frame).map_or(0, |layout| layout.flow_hash(frame));
+            let tape = &mut tapes[hash as usize % workers];
+            tape.bytes.extend_from_slice(frame);
+            tape.ends.push(tape.bytes.len() as u32);
+            Ok(())
+        };
+        if file.starts_with(&PCAPNG_MAGIC) {
+            pcapng(file, record)?
+        } else {
+            pcap(file, record)?
+        }
+        if tapes.iter().all(|tape| tape.ends.is_empty()) {
+            return Err(ReplayError::Empty);
+        }
+        Ok(Replay { tapes: tapes.into_iter().map(Arc::new).collect() })
+    }
+}
+
+fn ethernet(link: DataLink) -> Result<(), ReplayError> {
+    if link == DataLink::ETHERNET { Ok(()) } else { Err(ReplayError::NotEthernet(link)) }
+}
+
+fn pcap(
+    file: &[u8],
+    mut record: impl FnMut(&[u8]) -> Result<(), ReplayError>,
+) -> Result<(), ReplayError> {
+    let (mut rest, parser) = PcapParser::new(file)?;
+    ethernet(parser.header().datalink)?;
+    while !rest.is_empty() {
+        let (after, packet) = parser.next_raw_packet(rest)?;
+        record(&packet.data)?;
+        rest = after;
+    }
+    Ok(())
+}
+
+fn pcapng(
+    file: &[u8],
+    mut record: impl FnMut(&[u8]) -> Result<(), ReplayError>,
+) -> Result<(), ReplayError> {
+    let (mut rest, mut parser) = PcapNgParser::new(file)?;
+    while !rest.is_empty() {
+        let (after, block) = parser.next_block(rest)?;
+        match block {
+            Block::InterfaceDescription(interface) => ethernet(interface.linktype)?,
+            Block::EnhancedPacket(packet) => record(&packet.data)?,
+            Block::SimplePacket(packet) => {
+                record(&packet.data[..packet.data.len().min(packet.original_len as usize)])?;
+            }
+            _ => {}
+        }
+        rest = after;
+    }
+    Ok(())
+}
+
+impl Device for Replay {
+    fn queue(&self, worker: usize) -> Box<dyn Queue> {
+        Box::new(Player { tape: self.tapes[worker].clone(), next: 0, start: 0 })
+    }
+
+    fn egress(&self) -> Egress {
+        Egress::ANYTHING
+    }
+}
+
+struct Player {
+    tape: Arc<Tape>,
+    next: usize,
+    start: usize,
+}
+
+impl Queue for Player {
+    fn is_polled(&self) -> bool {
+        !self.tape.ends.is_empty()
+    }
+
+    fn receive(&mut self, batch: &mut Vec<Frame>, pool: &mut Pool) {
+        let Tape { bytes, ends } = &*self.tape;
+        for _ in 0..BATCH {
+            if self.next == ends.len() {
+                (self.next, self.start) = (0, 0);
+            }
+            let Some(&end) = ends.get(self.next) else { return };
+            batch.push(pool.fill(&bytes[self.start..end as usize]));
+            (self.next, self.start) = (self.next + 1, end as usize);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn words(words: &[u32]) -> Vec<u8> {
+        words.iter().flat_map(|word| word.to_le_bytes()).collect()
+    }
+
+    fn capture(link: u32, frames: &[&[u8]]) -> Vec<u8> {
+        let mut file = words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, link]);
+        for frame in frames {
+            file.extend(words(&[0, 0, frame.len() as u32, frame.len() as u32]));
+            file.extend(*frame);
+        }
+        file
+    }
+
+    fn first_three(file: &[u8]) -> Vec<Vec<u8>> {
+        let mut batch = Vec::new();
+        Replay::parse(file, 1).unwrap().queue(0).receive(&mut batch, &mut Pool::default());
+        batch[..3].iter().map(|frame| frame.to_vec()).collect()
+    }
+
+    #[test]
+    fn a_pcap_file_loops() {
+        assert_eq!(first_three(&capture(1, &[b"one", b"two"])), [b"one", b"two", b"one"]);
+    }
+
+    #[test]
+    fn a_pcapng_file_loops() {
+        let section = [0x0a0d_0d0a, 28, 0x1a2b_3c4d, 1, u32::MAX, u32::MAX, 28];
+        let interface = [1, 20, 1, 0, 20];
+        let packet = [6, 36, 0, 0, 0, 3, 3, u32::from_le_bytes(*b"one\0"), 36];
+        assert_eq!(first_three(&words(&[&section[..], &interface, &packet].concat())), [b"one"; 3]);
+    }
+
+    #[test]
+    fn other_files_are_refused_with_the_cause() {
+        let error = |file: &[u8]| Replay::parse(file, 1).err().unwrap().to_string();
+        assert_eq!(error(&capture(1, &[])), "it holds no frames");
+        assert_eq!(error(&capture(101, &[b"ip"])), "it holds RAW packets, not Ethernet frames");
+        assert!(error(&capture(1, &[b"cut short"])[..45]).contains("not a whole pcap"));
+        assert!(matches!(Replay::open("/dev/zero".as_ref(), 1), Err(ReplayError::Unsuitable)));
+    }
+}
