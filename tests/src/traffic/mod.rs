@@ -1,0 +1,9 @@
+//! Traffic between hosts, bounded in count and time, and checked where it arrives.
+
+mod ping;
+mod sockets;
+mod wire;
+
+pub use ping::Ping;
+pub use sockets::Traffic;
+pub use wire::{Captured, Wire};
