@@ -45,6 +45,8 @@ reasons! {
     Rule "rule" "The rules that matched send the frame nowhere.",
     TtlExpired "ttl_expired" "A rule decremented a TTL of 0 or 1.",
     ResubmitLimit "resubmit_limit" "The frame was resubmitted too deeply or too often.",
+    OutputLimit "output_limit" "The rules make too many copies of the frame.",
+    CannotRewrite "cannot_rewrite" "A rule pushes one VLAN tag too many, or changes a port in an SCTP fragment.",
     PatchLimit "patch_limit" "The frame crossed too many patch ports.",
     NoSuchPort "no_such_port" "The output port does not exist.",
     SamePort "same_port" "The frame would leave by the port that it came in by.",
