@@ -1,1 +1,0 @@
-//! Measures vswitch beside other switches and tunnels.

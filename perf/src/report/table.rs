@@ -1,0 +1,88 @@
+//! The report as text. Its tables are also Markdown, to paste into a page.
+
+use std::fmt::{self, Display, Formatter};
+use std::ops::Range;
+
+use comfy_table::{CellAlignment, Table, presets};
+
+use super::outcome::{Comparison, Outcome, Verdict};
+use super::statistics::{Percentiles, Summary};
+use super::{Report, figure};
+use crate::metric::{Better, Metric, Target};
+use crate::subjects::Role;
+
+impl Display for Report {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        for outcome in &self.scenarios {
+            writeln!(f, "{outcome}")?;
+        }
+        write!(f, "Machine: {}", self.machine)?;
+        self.versions.iter().try_for_each(|(name, version)| write!(f, "\n  {name}: {version}"))
+    }
+}
+
+impl Display for Outcome {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        writeln!(f, "## {}\n\n{}; {}.", self.name, self.about, self.method())?;
+        for table in [medians(self), round_trips(self)] {
+            if !table.is_empty() {
+                writeln!(f, "\n{table}")?;
+            }
+        }
+        self.caveats().try_for_each(|caveat| writeln!(f, "\n{caveat}"))
+    }
+}
+
+fn medians(outcome: &Outcome) -> Table {
+    let headings =
+        ["metric", "subject", "median", "min", "max", "spread", "to best peer", "target"];
+    let mut table = new_table(&headings, 2..6);
+    for Comparison { metric, subjects, verdict } in &outcome.metrics {
+        for (place, entry) in subjects.iter().enumerate() {
+            let Summary { median, min, max, spread, .. } = entry.figures;
+            let verdict = verdict.as_ref().filter(|_| entry.role == Role::Product);
+            table.add_row([
+                if place == 0 { metric.to_string() } else { String::new() },
+                entry.title(),
+                figure(median),
+                figure(min),
+                figure(max),
+                format!("{:.0}%", spread * 100.0),
+                verdict.and_then(ratio).unwrap_or_default(),
+                verdict.and_then(|verdict| target(metric, verdict)).unwrap_or_default(),
+            ]);
+        }
+    }
+    table
+}
+
+fn ratio(verdict: &Verdict) -> Option<String> {
+    Some(format!("{}× {}", figure(verdict.ratio?), verdict.best_peer?))
+}
+
+fn target(metric: &Metric, verdict: &Verdict) -> Option<String> {
+    let side = if metric.better == Better::Higher { '≥' } else { '≤' };
+    Some(match metric.target? {
+        Target::TimesBestPeer(times) => format!("{side} {times}×: {}", verdict.word()),
+        Target::Absolute(bound) => format!("{side} {bound}: {}", verdict.word()),
+    })
+}
+
+fn round_trips(outcome: &Outcome) -> Table {
+    let mut table = new_table(&["round trip, µs", "p50", "p90", "p99", "max", "pings"], 1..6);
+    for entry in &outcome.round_trips_us {
+        let Percentiles { count, p50, p90, p99, max } = entry.figures;
+        let numbers = [p50, p90, p99, max, count].map(|number| number.to_string());
+        table.add_row([entry.title()].into_iter().chain(numbers));
+    }
+    table
+}
+
+fn new_table(headings: &[&str], numeric: Range<usize>) -> Table {
+    let mut table = Table::new();
+    table.load_preset(presets::ASCII_MARKDOWN).set_header(headings);
+    for column in table.column_iter_mut().filter(|column| numeric.contains(&column.index)) {
+        column.set_cell_alignment(CellAlignment::Right);
+    }
+    table
+}

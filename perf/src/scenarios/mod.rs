@@ -1,0 +1,31 @@
+//! The pieces of work, each with its metrics and targets.
+
+mod idle;
+mod lossy;
+mod rules;
+mod tunnel;
+mod veth;
+
+use crate::metric::Metric;
+use crate::subjects::{Program, Subject};
+use crate::trial::Procedure;
+
+/// Every scenario, in the order of the report.
+pub const ALL: &[Scenario] =
+    &[tunnel::SCENARIO, lossy::SCENARIO, veth::SCENARIO, rules::SCENARIO, idle::SCENARIO];
+
+/// A piece of work.
+pub struct Scenario {
+    /// Its name on the command line and in reports.
+    pub name: &'static str,
+    /// What it does, in one line.
+    pub about: &'static str,
+    /// How long a measurement usually lasts, unless the work has an end of its own.
+    pub seconds: Option<u64>,
+    /// The programs that it measures with.
+    pub tools: &'static [Program],
+    /// What it reports, in order.
+    pub metrics: &'static [Metric],
+    /// How a subject does it, if that subject can.
+    pub procedure: fn(&Subject) -> Option<Procedure>,
+}

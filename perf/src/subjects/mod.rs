@@ -1,0 +1,118 @@
+//! The programs that are measured, each set up to do its best.
+
+mod fastd;
+mod linux;
+mod nebula;
+mod ovs;
+mod tinc;
+mod vswitch;
+mod wireguard;
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::Serialize;
+use vswitch_lab::Host;
+
+use crate::trial::Trial;
+
+/// Every subject, in the order of the report.
+pub const ALL: &[Subject] = &[
+    vswitch::SUBJECT,
+    nebula::SUBJECT,
+    wireguard::SUBJECT,
+    tinc::SUBJECT,
+    fastd::SUBJECT,
+    ovs::SUBJECT,
+    linux::VXLAN,
+    linux::BRIDGE,
+];
+
+/// A program, and the kinds of work that it can be set to.
+pub struct Subject {
+    /// Its name on the command line and in reports.
+    pub name: &'static str,
+    /// How its figures are used.
+    pub role: Role,
+    /// What must be installed.
+    pub programs: &'static [Program],
+    /// A script whose first line of output is its version.
+    pub version: &'static str,
+    /// Joins two nodes, and gives each its overlay address.
+    pub tunnel: Option<Tunnel>,
+    /// Switches between the devices `p1` and `p2` of a host.
+    pub bridge: Option<Bridge>,
+    /// Starts on a host, and loads a file of rules in one transaction.
+    pub load_rules: Option<LoadRules>,
+}
+
+/// See [`Subject::tunnel`].
+pub type Tunnel = fn(&Trial, &[Node; 2]) -> Result<()>;
+/// See [`Subject::bridge`].
+pub type Bridge = fn(&Trial, &Host) -> Result<()>;
+/// See [`Subject::load_rules`].
+pub type LoadRules = fn(&Trial, &Host, &Path) -> Result<Loaded>;
+
+impl Subject {
+    /// A peer that does no work yet, to fill in from.
+    pub const fn peer(name: &'static str, version: &'static str) -> Self {
+        let (tunnel, bridge, load_rules) = (None, None, None);
+        Self { name, role: Role::Peer, programs: &[], version, tunnel, bridge, load_rules }
+    }
+}
+
+/// A subject's part in the comparison.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    /// Held to the targets.
+    Product,
+    /// What a user would pick instead; the best of them sets the targets.
+    Peer,
+    /// The kernel's own path, shown for scale and not ranked.
+    Reference,
+}
+
+/// An executable, and where to get it.
+pub struct Program {
+    /// Its name on the `PATH`, or its full path.
+    pub name: &'static str,
+    /// Its Debian package.
+    pub package: &'static str,
+}
+
+/// One end of a tunnel. Both of its addresses are in networks of 24 bits.
+pub struct Node {
+    /// Its host, which reaches the other by `eth0`.
+    pub host: Host,
+    /// The address of `eth0`.
+    pub underlay: &'static str,
+    /// The address to have inside the tunnel.
+    pub overlay: &'static str,
+}
+
+impl Node {
+    /// Each node with the other.
+    fn pairs([a, b]: &[Self; 2]) -> [(&Self, &Self); 2] {
+        [(a, b), (b, a)]
+    }
+
+    /// Waits for the tunnel's device, `t0`, and gives it the overlay address.
+    fn raise_device(&self) -> Result<()> {
+        self.host.until("ip link show t0")?;
+        Ok(self.host.address("t0", &format!("{}/24", self.overlay))?)
+    }
+}
+
+/// What loading a file of rules took.
+pub struct Loaded {
+    /// From the start of the command to its end.
+    pub time: Duration,
+    /// The switching daemon's memory just afterwards.
+    pub resident_mib: f64,
+    /// The most memory that the daemon had on the way.
+    pub peak_mib: f64,
+    /// How many rules the switch then says that it has.
+    pub rules: usize,
+}

@@ -1,0 +1,46 @@
+//! One subject's one run of a scenario: what it is given, and what it yields.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Result;
+use vswitch_lab::Lab;
+
+use crate::metric::Metric;
+
+/// The setting of a trial.
+pub struct Trial<'a> {
+    /// An empty lab, which is dropped after the trial.
+    pub lab: &'a Lab,
+    /// The vswitch binary.
+    pub vswitch: &'a Path,
+    /// How long to measure for, where the work has no end of its own.
+    pub length: Duration,
+    /// The TCP congestion control to ask for.
+    pub congestion: Option<&'a str>,
+    /// The round's number. It seeds chance, so the subjects of one round have the same luck.
+    pub round: u32,
+}
+
+/// A trial that lacks only its setting.
+pub type Procedure = Box<dyn Fn(&Trial) -> Result<Sample>>;
+
+/// What a trial measured.
+#[derive(Debug, Default)]
+pub struct Sample {
+    /// By [`Metric::key`].
+    pub values: BTreeMap<&'static str, f64>,
+    /// Every round trip that was timed.
+    pub round_trips: Vec<Duration>,
+    /// The congestion control that the TCP sender used.
+    pub congestion: Option<String>,
+}
+
+impl Sample {
+    /// Adds a value.
+    pub fn with(mut self, metric: Metric, value: f64) -> Self {
+        self.values.insert(metric.key, value);
+        self
+    }
+}
