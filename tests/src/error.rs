@@ -1,15 +1,15 @@
 //! Why a step of an experiment failed.
 
-use std::io;
 use std::path::PathBuf;
 use std::process::ExitStatus;
 use std::time::Duration;
+use std::{fmt, io};
 
 /// The result of a step in the lab.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a step in the lab failed.
-#[derive(Debug, thiserror::Error)]
+#[derive(thiserror::Error)]
 pub enum Error {
     /// The process may not make namespaces.
     #[error(
@@ -54,6 +54,13 @@ pub enum Error {
     /// A signal asked the program to stop; see [`stop_on_signals`](crate::stop_on_signals).
     #[error("interrupted")]
     Interrupted,
+}
+
+/// Tests show an error through `unwrap` or by returning it, and both print this form.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
 }
 
 /// Names the action that a system call was for.

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde::Serialize;
-use vswitch_lab::Host;
+use vswitch_lab::{Host, Process};
 
 use crate::trial::Trial;
 
@@ -100,7 +100,10 @@ impl Node {
 
     /// Waits for the tunnel's device, `t0`, and gives it the overlay address.
     fn raise_device(&self) -> Result<()> {
-        self.host.until("ip link show t0")?;
+        vswitch_lab::until("the device t0", || {
+            self.host.processes().iter().try_for_each(Process::check_running)?;
+            Ok(self.host.attempt("ip link show t0")?.status.success().then_some(()))
+        })?;
         Ok(self.host.address("t0", &format!("{}/24", self.overlay))?)
     }
 }

@@ -25,6 +25,7 @@ fn tunnel(_: &Trial, nodes: &[Node; 2]) -> Result<()> {
         host.start("wireguard-go --foreground t0")?;
     }
     for (node, other) in Node::pairs(nodes) {
+        node.raise_device()?;
         let public_key = other.host.sh(&format!("wg pubkey < {}.key", other.host.name()))?;
         node.host.until(&format!(
             "wg set t0 listen-port {PORT} private-key {}.key \
@@ -34,7 +35,6 @@ fn tunnel(_: &Trial, nodes: &[Node; 2]) -> Result<()> {
             other.overlay,
             other.underlay,
         ))?;
-        node.raise_device()?;
     }
     Ok(())
 }
