@@ -76,13 +76,13 @@ fn cpu_time(daemons: &[Process]) -> vswitch_lab::Result<Duration> {
 fn run_client(trial: &Trial, Course { from, address, warm_up, .. }: &Course) -> Result<String> {
     let seconds = trial.length.as_secs();
     let congestion = trial.congestion.map(|name| format!("--congestion {}", quote(name)));
-    // The report names a failure better than the exit status does.
     let script = format!(
-        "iperf3 --json --client {address} --connect-timeout 5000 --omit {warm_up} \
-         --time {seconds} {} || true",
+        "exec iperf3 --json --client {address} --connect-timeout 5000 --omit {warm_up} \
+         --time {seconds} {}",
         congestion.unwrap_or_default()
     );
-    Ok(from.sh_within(trial.length + PATIENCE, &script)?)
+    // The report names a failure better than the exit status does.
+    Ok(from.attempt_within(trial.length + PATIENCE, &script)?.stdout)
 }
 
 #[derive(Debug, PartialEq)]

@@ -80,6 +80,8 @@ impl Host {
     }
 
     /// Runs a script with `sh -e`, and returns its standard output. It must succeed.
+    ///
+    /// If this program is killed, only the shell dies with it: `exec` a command that could hang.
     pub fn sh(&self, script: &str) -> Result<String> {
         self.sh_within(PATIENCE, script)
     }
@@ -99,7 +101,8 @@ impl Host {
         self.attempt_within(PATIENCE, script)
     }
 
-    fn attempt_within(&self, limit: Duration, script: &str) -> Result<Output> {
+    /// Like [`attempt`](Self::attempt), for a script that may take up to `limit`.
+    pub fn attempt_within(&self, limit: Duration, script: &str) -> Result<Output> {
         // Unlike pipes, files need no reader while the script runs.
         let capture = || tempfile::tempfile_in(self.dir()).during("make a file for output");
         let (stdout, stderr) = (capture()?, capture()?);

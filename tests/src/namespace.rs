@@ -1,8 +1,8 @@
 //! A network namespace that cannot outlive the process.
 //!
 //! The namespace has no name in the file system. A thread of ours lives in it and starts its
-//! processes, which the kernel kills when that thread ends. So even `kill -9` leaves no namespace
-//! and no daemon behind, and parallel tests have no names to collide on.
+//! processes, which the kernel kills when that thread ends. So even `kill -9` leaves no daemon
+//! behind to keep the namespace alive, and parallel tests have no names to collide on.
 
 use std::fs::File;
 use std::io;
