@@ -1,1 +1,16 @@
-//! Membership of a network, and the control plane that links its members.
+//! Membership of a network, and the control plane that links its members into a Symphony ring.
+//!
+//! [`membership`] says who belongs. An [`Overlay`] is one node's part in one network: it is handed
+//! the time and its links' events, and answers with [`Action`]s and forwarding tables. It opens no
+//! socket and reads no clock, so the simulator runs it as it ships.
+
+mod contact;
+pub mod membership;
+mod message;
+mod node;
+mod settings;
+
+pub use contact::Contact;
+pub use message::Role;
+pub use node::{Action, Adjacency, Now, Overlay, Standing, Start, Ticket};
+pub use settings::{MAX_LOCATORS, Plan, Settings, Tuning, Weighted};

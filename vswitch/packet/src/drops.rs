@@ -64,7 +64,12 @@ reasons! {
     LinkIncomplete "link_incomplete" "Part of the frame was lost on the way from the peer.",
     LinkMalformed "link_malformed" "A peer sent a datagram that cannot be unpacked.",
     OverlayMalformed "overlay_malformed" "The overlay header is short or of an unknown version.",
-    OverlayForeign "overlay_foreign" "The overlay header names another node, application or VNI.",
+    OverlayForeign "overlay_foreign" "This node has no such application or VNI.",
+    OverlayTtl "overlay_ttl" "The overlay header's TTL ran out.",
+    OverlayLoop "overlay_loop" "The host routed a link's own packets into the overlay.",
+    NoRoute "no_route" "No route leads to the destination node.",
+    FloodLimit "flood_limit" "Frames are being flooded faster than the network's limit.",
+    SharedLan "shared_lan" "Another node bridges the same LAN to the network, and has carried the frame.",
 }
 
 impl fmt::Display for DropReason {

@@ -1,0 +1,129 @@
+//! The control messages between members. Each is one JSON object.
+
+use serde::{Deserialize, Serialize};
+use vswitch_link::NodeId;
+use vswitch_link::identity::Certificate;
+
+use crate::membership::{Application, Statement, Verdict};
+
+/// Why a node wants a link, by what the far end is to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Role {
+    /// One of the next nodes clockwise.
+    Successor,
+    /// The next node anticlockwise.
+    Predecessor,
+    /// A short cut across the ring.
+    Long,
+    /// A node that it sends much to.
+    OnDemand,
+}
+
+impl Role {
+    /// What the near end is to the far end.
+    pub fn mirrored(self) -> Role {
+        match self {
+            Role::Successor => Role::Predecessor,
+            Role::Predecessor => Role::Successor,
+            other => other,
+        }
+    }
+
+    /// Its name in reports.
+    pub fn name(self) -> &'static str {
+        match self {
+            Role::Successor => "successor",
+            Role::Predecessor => "predecessor",
+            Role::Long => "long",
+            Role::OnDemand => "on-demand",
+        }
+    }
+}
+
+/// Tells one run of a node from another: when it started, and a random number. Of two that run at
+/// once, the lesser keeps the identity.
+pub type Boot = (u64, u32);
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Message {
+    /// The first message each way. The statements show that the sender is a member. A `pinned`
+    /// link serves one of the caller's locators, and is no part of the ring.
+    Hello {
+        boot: Boot,
+        pinned: bool,
+        statements: Vec<Statement>,
+    },
+    /// The sender lets the link's frames in.
+    Welcome {
+        role: Option<Role>,
+    },
+    /// The sender's reason for the link has changed.
+    Want {
+        role: Option<Role>,
+    },
+    /// The sender has no room for another link of the kind that was wanted.
+    Decline {},
+    /// Asks whether the link is alive, because its node has called again.
+    Ping {},
+    Pong {},
+    /// Two machines are running as the receiver.
+    Clash {
+        stand_down: bool,
+    },
+    /// A hash of the sender's roster.
+    Digest {
+        digest: u64,
+    },
+    /// The hashes of its parts, in answer to a digest that differed.
+    Buckets {
+        digests: Vec<u64>,
+    },
+    /// `news` is passed on as it is. Otherwise these mend a difference.
+    Statements {
+        statements: Vec<Statement>,
+        news: bool,
+    },
+    /// Hosts behind the sender, each as a VLAN above a MAC.
+    Leaves {
+        vni: u32,
+        hosts: Vec<u64>,
+    },
+    /// Goes from neighbour to neighbour, as a frame would.
+    Routed {
+        to: NodeId,
+        from: NodeId,
+        ttl: u8,
+        signal: Signal,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Signal {
+    /// A guest of the sender asks the admin that made its token.
+    Apply {
+        guest: u64,
+        application: Application,
+    },
+    Verdict {
+        guest: u64,
+        verdict: Verdict,
+    },
+    /// Asks an admin for a new certificate.
+    Renew {},
+    Renewed {
+        chain: Vec<Certificate>,
+    },
+    /// Asks for the receiver's links.
+    Survey {},
+    Links {
+        links: Vec<(NodeId, Role)>,
+    },
+}
+
+/// The bytes of a message.
+pub fn encode(message: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(message).expect("messages have no maps whose keys are not strings")
+}

@@ -1,0 +1,313 @@
+//! One node's part in one network.
+//!
+//! Inputs only record what happened. [`Overlay::poll`] then works out, from the roster and the
+//! settings, which links the node should have, and moves towards that.
+
+mod dialer;
+mod gossip;
+mod paths;
+mod ring;
+mod routes;
+mod sessions;
+mod shortcuts;
+mod signalling;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use vswitch_link::identity::Credentials;
+use vswitch_link::{Event, LinkId, NodeId};
+
+use self::dialer::Dialer;
+use self::gossip::Gossip;
+use self::paths::Paths;
+use self::ring::Neighbour;
+use self::sessions::Session;
+use self::shortcuts::{Demand, LongLink};
+use self::signalling::Signalling;
+pub use self::signalling::Ticket;
+use crate::membership::{Application, Roster};
+use crate::message::{Boot, Message, encode};
+use crate::{Contact, Role, Settings};
+
+/// How long a clash is reported after it was last seen.
+const CLASH_MEMORY_MS: u64 = 30_000;
+
+/// The time.
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    /// Milliseconds on a clock that never jumps.
+    pub ms: u64,
+    /// The date, which may be wrong.
+    pub wall: SystemTime,
+}
+
+/// What a node starts from.
+pub struct Start {
+    /// Its keys.
+    pub credentials: Credentials,
+    /// The members that it remembers.
+    pub roster: Roster,
+    /// Contacts that are known to have worked, and are tried first.
+    pub hints: BTreeMap<NodeId, Contact>,
+    /// Its settings.
+    pub settings: Settings,
+    /// All its randomness comes from this.
+    pub seed: u64,
+}
+
+/// Something for the caller to do, or to know. Do them in order.
+#[derive(Debug)]
+#[expect(missing_docs, reason = "each variant's line covers its fields")]
+pub enum Action {
+    /// Look up `contact` and call it, with the rest as in a [`vswitch_link::Call`].
+    Dial { contact: Contact, peer: Option<NodeId>, local: Option<IpAddr>, tag: u64 },
+    /// Let the link's frames in.
+    Admit(LinkId),
+    /// Keep them out again.
+    Bar(LinkId),
+    /// Send a control message.
+    Send(LinkId, Vec<u8>),
+    /// Close the link, for this reason.
+    Close(LinkId, &'static str),
+    /// Judge an application as an admin, store the outcome, and then [`Overlay::answer`].
+    Judge(Ticket, Box<Application>),
+    /// Store [`Overlay::credentials`], and use them for new links.
+    NewCredentials,
+    /// Store the roster's changes now: one of them is a revocation.
+    Revocation,
+    /// A node is now a neighbour, and should be told the hosts here.
+    Linked(NodeId),
+    /// A node is no longer a neighbour. `lost` says that the link was still wanted.
+    Unlinked { peer: NodeId, reason: String, lost: bool },
+    /// A neighbour has these hosts, each a VLAN above a MAC.
+    Leaves { peer: NodeId, vni: u32, hosts: Vec<u64> },
+    /// A node answered [`Overlay::survey`] with the links that it asked for.
+    Surveyed { node: NodeId, links: Vec<(NodeId, Role)> },
+    /// Someone was turned away.
+    Refused { remote: SocketAddr, reason: String },
+}
+
+/// Whether a node takes part in its network.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// It does.
+    Member,
+    /// It has left.
+    Left,
+    /// It was revoked, or the admin that admitted it was.
+    Revoked,
+    /// Another machine has the same identity and started first.
+    StoodDown,
+}
+
+/// A link of the ring.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Adjacency {
+    /// The node at the far end.
+    pub peer: NodeId,
+    /// What it is to this node.
+    pub role: Role,
+    /// The link.
+    pub link: LinkId,
+    /// The far end's address.
+    pub remote: SocketAddr,
+}
+
+/// The earliest time for which something has asked to be looked at again.
+#[derive(Default)]
+struct Alarm {
+    now: u64,
+    next: Option<u64>,
+}
+
+impl Alarm {
+    /// Whether `time` has come. If not, the alarm will ring by then.
+    fn reached(&mut self, time: u64) -> bool {
+        if time > self.now {
+            self.next = Some(self.next.map_or(time, |next| next.min(time)));
+        }
+        time <= self.now
+    }
+}
+
+/// One node's control plane in one network.
+pub struct Overlay {
+    id: NodeId,
+    boot: Boot,
+    credentials: Credentials,
+    roster: Roster,
+    settings: Settings,
+    rng: fastrand::Rng,
+    wall: SystemTime,
+    alarm: Alarm,
+    /// Something has happened since the last review.
+    stirred: bool,
+    sessions: BTreeMap<LinkId, Session>,
+    neighbours: BTreeMap<NodeId, Neighbour>,
+    /// The links that this node wants, made or not.
+    wanted: BTreeMap<NodeId, Role>,
+    long_links: Vec<LongLink>,
+    demand: BTreeMap<NodeId, Demand>,
+    dialer: Dialer,
+    paths: Paths,
+    gossip: Gossip,
+    signalling: Signalling,
+    applications: Vec<Arc<vswitch_relay::Application>>,
+    clashed_at: Option<u64>,
+    stood_down_until: u64,
+    malformed: u64,
+    actions: Vec<Action>,
+}
+
+impl Overlay {
+    /// A node with no links yet.
+    pub fn new(Start { credentials, roster, hints, settings, seed }: Start, now: Now) -> Overlay {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let started = now.wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        Overlay {
+            id: credentials.id(),
+            boot: (started.as_millis() as u64, rng.u32(..)),
+            credentials,
+            roster,
+            settings,
+            rng,
+            wall: now.wall,
+            alarm: Alarm { now: now.ms, next: None },
+            stirred: true,
+            sessions: BTreeMap::new(),
+            neighbours: BTreeMap::new(),
+            wanted: BTreeMap::new(),
+            long_links: Vec::new(),
+            demand: BTreeMap::new(),
+            dialer: Dialer::new(hints),
+            paths: Paths::default(),
+            gossip: Gossip::default(),
+            signalling: Signalling::default(),
+            applications: Vec::new(),
+            clashed_at: None,
+            stood_down_until: 0,
+            malformed: 0,
+            actions: Vec::new(),
+        }
+    }
+
+    fn advance(&mut self, now: Now) {
+        (self.alarm.now, self.wall, self.stirred) = (now.ms, now.wall, true);
+    }
+
+    /// Takes in what happened on a link.
+    pub fn handle(&mut self, event: Event, now: Now) {
+        self.advance(now);
+        match event {
+            Event::Up { link, peer, remote, call } => self.greet(link, peer, remote, call),
+            Event::Message { link, bytes, .. } => match serde_json::from_slice(&bytes) {
+                Ok(message) => self.receive(link, message),
+                Err(_) => self.malformed += 1,
+            },
+            Event::Down { link, reason, .. } => self.forget_link(link, reason),
+            Event::DialFailed { call, reason } => self.dial_failed(call.peer, call.tag, reason),
+            Event::Guest { link, remote, bytes } => self.receive_guest(link, remote, &bytes),
+            Event::Refused { remote, reason } => {
+                self.actions.push(Action::Refused { remote, reason })
+            }
+        }
+    }
+
+    /// Notes why an [`Action::Dial`] came to nothing.
+    pub fn dial_failed(&mut self, peer: Option<NodeId>, tag: u64, reason: String) {
+        match peer.filter(|_| tag == dialer::RING_TAG) {
+            Some(peer) => self.dialer.note_failure(peer, reason),
+            None => self.paths.note_failure(tag, reason),
+        }
+    }
+
+    /// Replaces the settings.
+    pub fn configure(&mut self, settings: Settings) {
+        if settings != self.settings {
+            self.long_links.iter_mut().for_each(LongLink::encourage);
+            (self.settings, self.stirred) = (settings, true);
+        }
+    }
+
+    /// Does what is due, and returns what the caller must do. Call it after any input, and by
+    /// [`Overlay::deadline`].
+    pub fn poll(&mut self, now: Now) -> Vec<Action> {
+        if self.stirred || self.deadline().is_some_and(|deadline| deadline <= now.ms) {
+            self.advance(now);
+            self.alarm.next = None;
+            self.review_sessions();
+            self.review_ring();
+            self.review_paths();
+            self.review_gossip();
+            self.review_signalling();
+            self.review_routes();
+            self.stirred = false;
+        }
+        std::mem::take(&mut self.actions)
+    }
+
+    /// When [`Overlay::poll`] next has something to do, in [`Now::ms`].
+    pub fn deadline(&self) -> Option<u64> {
+        self.alarm.next
+    }
+
+    fn send(&mut self, link: LinkId, message: &Message) {
+        self.actions.push(Action::Send(link, encode(message)));
+    }
+
+    /// This node's ID.
+    pub fn id(&self) -> NodeId {
+        self.id
+    }
+
+    /// Its keys and certificates.
+    pub fn credentials(&self) -> &Credentials {
+        &self.credentials
+    }
+
+    /// The members that it knows.
+    pub fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
+    /// Its settings.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Whether it takes part.
+    pub fn standing(&self) -> Standing {
+        match self.roster.get(self.id) {
+            Some(own) if own.presence.left => Standing::Left,
+            Some(own) if own.is_active() && self.alarm.now < self.stood_down_until => {
+                Standing::StoodDown
+            }
+            Some(own) if own.is_active() => Standing::Member,
+            _ => Standing::Revoked,
+        }
+    }
+
+    /// Whether another machine has lately been running with this node's identity.
+    pub fn is_cloned(&self, now_ms: u64) -> bool {
+        self.clashed_at.is_some_and(|then| now_ms < then + CLASH_MEMORY_MS)
+    }
+
+    /// How many messages and statements from members made no sense, or lacked authority.
+    pub fn malformed(&self) -> u64 {
+        self.malformed
+    }
+
+    /// Why the last call to `peer` failed, if it is still being called.
+    pub fn trouble_with(&self, peer: NodeId) -> Option<&str> {
+        self.dialer.failure(peer)
+    }
+
+    /// Every link with an admitted member, whatever it is for.
+    pub fn links(&self) -> impl Iterator<Item = (LinkId, NodeId)> {
+        let open = self.sessions.iter().filter(|(_, session)| session.is_open());
+        open.map(|(&link, session)| (link, session.peer))
+    }
+}

@@ -1,0 +1,176 @@
+//! Messages between members that need not be neighbours. They follow the ring's own routes.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use vswitch_link::identity::{Certificate, Credentials};
+use vswitch_link::{LinkId, NodeId};
+use vswitch_relay::INITIAL_TTL;
+
+use super::{Action, Now, Overlay, Standing};
+use crate::membership::{Admin, Application, Refusal, Verdict};
+use crate::message::{Message, Signal, encode};
+
+/// How long a guest waits for an admin's verdict.
+const VERDICT_MS: u64 = 3000;
+/// How often the certificate's age is looked at, and how soon an admin is asked again.
+const CERTIFICATE_CHECK_MS: u64 = 3_600_000;
+const RENEWAL_RETRY_MS: u64 = 30_000;
+/// The first look waits for the ring to form.
+const FIRST_CHECK_MS: u64 = 1000;
+
+/// Says where the answer to an application goes.
+#[derive(Clone, Copy, Debug)]
+pub struct Ticket {
+    /// The member that the applicant called.
+    pub via: NodeId,
+    guest: u64,
+}
+
+struct Guest {
+    link: LinkId,
+    remote: SocketAddr,
+    until: u64,
+}
+
+#[derive(Default)]
+pub struct Signalling {
+    guests: BTreeMap<u64, Guest>,
+    check_certificate_at: Option<u64>,
+}
+
+impl Overlay {
+    /// Sends an admin's verdict to the applicant, and spreads the admission.
+    pub fn answer(&mut self, Ticket { via, guest }: Ticket, verdict: Verdict, now: Now) {
+        let statements = verdict.as_ref().map(|grant| grant.statements.clone()).unwrap_or_default();
+        self.announce(statements, now);
+        self.signal(via, Signal::Verdict { guest, verdict });
+    }
+
+    /// Asks every member for its links. The answers come as [`Action::Surveyed`].
+    pub fn survey(&mut self) {
+        for node in self.roster.members().map(|member| member.id).collect::<Vec<_>>() {
+            self.signal(node, Signal::Survey {});
+        }
+    }
+
+    fn signal(&mut self, to: NodeId, signal: Signal) {
+        self.route_signal(to, self.id, INITIAL_TTL, signal);
+    }
+
+    /// A signal that has no route is lost, and its sender's time-out deals with that.
+    pub(super) fn route_signal(&mut self, to: NodeId, from: NodeId, ttl: u8, signal: Signal) {
+        if to == self.id {
+            return self.receive_signal(from, signal);
+        }
+        let next_hop = self.applications.first().and_then(|ring| ring.rib.next_hops(to).first());
+        if let (Some(neighbour), 1..) = (next_hop.and_then(|hop| self.neighbours.get(hop)), ttl) {
+            self.send(neighbour.link, &Message::Routed { to, from, ttl: ttl - 1, signal });
+        }
+    }
+
+    fn receive_signal(&mut self, from: NodeId, signal: Signal) {
+        match signal {
+            Signal::Apply { guest, application } => {
+                self.actions
+                    .push(Action::Judge(Ticket { via: from, guest }, Box::new(application)));
+            }
+            Signal::Verdict { guest, verdict } => self.tell_guest(guest, &verdict),
+            Signal::Renew {} => {
+                let key = self.roster.active(from).map(|member| member.admission.key);
+                let is_admin = Admin::new(&self.credentials, &self.roster, self.wall).is_ok();
+                match key.filter(|_| is_admin).map(|key| self.credentials.admit(key, self.wall)) {
+                    Some(Ok(chain)) => self.signal(from, Signal::Renewed { chain }),
+                    _ => self.malformed += 1,
+                }
+            }
+            Signal::Renewed { chain } => self.take_certificate(chain),
+            Signal::Survey {} => self.signal(from, Signal::Links { links: self.own_links() }),
+            Signal::Links { links } => self.actions.push(Action::Surveyed { node: from, links }),
+        }
+    }
+
+    pub(super) fn receive_guest(&mut self, link: LinkId, remote: SocketAddr, bytes: &[u8]) {
+        const MAX_APPLICATION: usize = 1024;
+        let application = serde_json::from_slice::<Application>(bytes).ok();
+        let Some(application) = application.filter(|_| bytes.len() <= MAX_APPLICATION) else {
+            const REASON: &str = "it has no certificate, and did not apply for one";
+            self.actions.push(Action::Close(link, REASON));
+            return self.actions.push(Action::Refused { remote, reason: REASON.to_owned() });
+        };
+        let guest = self.rng.u64(..);
+        self.signalling
+            .guests
+            .insert(guest, Guest { link, remote, until: self.alarm.now + VERDICT_MS });
+        if self.roster.get(application.admin).is_some_and(|admin| !admin.is_active()) {
+            let refusal =
+                Refusal::Other("the admin that made the token is no longer a member".to_owned());
+            return self.tell_guest(guest, &Err(refusal));
+        }
+        self.signal(application.admin, Signal::Apply { guest, application });
+    }
+
+    /// The guest closes the link when it has read this, and the endpoint does if it does not.
+    fn tell_guest(&mut self, guest: u64, verdict: &Verdict) {
+        let Some(Guest { link, remote, .. }) = self.signalling.guests.remove(&guest) else {
+            return;
+        };
+        if let Err(refusal) = verdict {
+            self.actions.push(Action::Refused { remote, reason: refusal.to_string() });
+        }
+        self.actions.push(Action::Send(link, encode(verdict)));
+    }
+
+    /// Anyone could have sent this, so it is taken only if it is better than what this node has.
+    fn take_certificate(&mut self, chain: Vec<Certificate>) {
+        let renewed = Credentials { chain, ..self.credentials.clone() };
+        if renewed.verify(self.wall).is_err() || !renewed.is_fresh(self.wall) {
+            self.malformed += 1;
+        } else if !self.credentials.is_fresh(self.wall) {
+            self.credentials = renewed;
+            self.actions.push(Action::NewCredentials);
+        }
+    }
+
+    pub(super) fn review_signalling(&mut self) {
+        let guests =
+            self.signalling.guests.iter().filter(|(_, guest)| self.alarm.reached(guest.until));
+        for guest in guests.map(|(&guest, _)| guest).collect::<Vec<_>>() {
+            self.tell_guest(guest, &Err(Refusal::AdminAway));
+        }
+        if self.standing() != Standing::Member {
+            return;
+        }
+        if let Some(own) =
+            self.roster.get(self.id).filter(|own| own.is_admin() && !self.credentials.is_admin())
+        {
+            self.credentials.admin_chain = own.admission.admin_chain.clone();
+            self.actions.push(Action::NewCredentials);
+        }
+        let due =
+            *self.signalling.check_certificate_at.get_or_insert(self.alarm.now + FIRST_CHECK_MS);
+        if self.alarm.reached(due) {
+            let next = self.alarm.now
+                + if self.ask_for_renewal() { RENEWAL_RETRY_MS } else { CERTIFICATE_CHECK_MS };
+            self.signalling.check_certificate_at = Some(next);
+            self.alarm.reached(next);
+        }
+    }
+
+    /// Says whether the certificate is due.
+    fn ask_for_renewal(&mut self) -> bool {
+        if self.credentials.is_fresh(self.wall) {
+            return false;
+        }
+        let admins: Vec<_> = self
+            .roster
+            .members()
+            .filter(|member| member.is_admin())
+            .map(|admin| admin.id)
+            .collect();
+        let admin =
+            if self.credentials.is_admin() { Some(self.id) } else { self.rng.choice(admins) };
+        admin.into_iter().for_each(|admin| self.signal(admin, Signal::Renew {}));
+        true
+    }
+}
