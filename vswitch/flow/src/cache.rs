@@ -6,16 +6,16 @@
 //! under a wider mask than it needs, so it takes a near one if there is one, and when all are in
 //! use the nearest is widened.
 //!
-//! Entries are filled in order, and reused oldest first once there are enough. Only the first
-//! `live` of them count, so setting that to zero empties the cache. The index is never cleaned: it
-//! holds hints, each of which is checked against the entry that it points to.
+//! Entries are filled in order, and reused oldest first once there are enough. Each is marked with
+//! its mask, so forgetting the masks empties the cache. The index is never cleaned: it holds hints,
+//! each of which is checked against the entry that it points to.
 //!
 //! A hit counts in its entry alone. The counts move to the rules on a flush, and before the entry
 //! is reused.
 
 use std::hash::BuildHasher;
-use std::mem;
 use std::sync::Arc;
+use std::{hint, mem};
 
 use foldhash::fast::RandomState;
 use smallvec::SmallVec;
@@ -39,9 +39,10 @@ const SEED_STEP: u64 = 0xd1b5_4a32_d192_ed03;
 #[derive(Default)]
 pub(crate) struct Cache {
     masks: Vec<Mask>,
-    /// Its length is a power of two, and at least `live`.
+    /// Its length is a power of two, and at least twice `live`, so that few buckets overflow.
     index: Vec<Bucket>,
     entries: Vec<Entry>,
+    /// How many entries, from the first, have been filled since the cache was emptied.
     live: usize,
     /// The entry to reuse next, once all are live.
     oldest: usize,
@@ -52,11 +53,18 @@ pub(crate) struct Cache {
     seeds: RandomState,
 }
 
+/// A key to look up.
+#[derive(Clone, Default)]
+pub(crate) struct Query {
+    pub key: Key,
+    guess: u32,
+}
+
 struct Mask {
     /// Random, and different for each mask. It keys the hash, and marks the mask's entries.
     seed: u64,
     hits: u64,
-    words: SmallVec<[WordMask; FRAME_WORDS.end - FRAME_WORDS.start]>,
+    words: Vec<WordMask>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -131,29 +139,56 @@ impl Cache {
         self.live
     }
 
-    /// The entry that serves `key`.
+    /// Guesses the entry for each key, under the busiest mask.
+    ///
+    /// From a key to its entry is a chain of loads, each waiting for the one before. Taking one
+    /// link at a time for a whole batch lets the processor wait for many frames at once.
+    #[inline]
+    pub fn guess(&self, queries: &mut [Query]) {
+        let Some(mask) = self.masks.first() else { return };
+        queries.iter_mut().for_each(|query| query.guess = mask.hash(&query.key));
+        queries.iter_mut().for_each(|query| query.guess = self.hint(query.guess));
+        let entries = queries.iter().filter_map(|query| self.entries.get(query.guess as usize));
+        // Reading both ends of what a hit needs is a prefetch that takes no `unsafe`.
+        hint::black_box(entries.fold(0, |all, it| all ^ it.seed ^ it.plan.ops.len() as u64));
+    }
+
+    /// The entry that serves the query's key. The guess may be wrong, or out of date.
     #[inline(always)]
-    pub fn find(&mut self, key: &Key) -> Option<usize> {
-        let (rank, entry) = (self.masks.iter().enumerate())
-            .find_map(|(rank, mask)| Some((rank, self.probe(mask, key)?)))?;
+    pub fn find(&mut self, query: &Query) -> Option<usize> {
+        if self.serves(query.guess, self.masks.first()?, &query.key) {
+            self.masks[0].hits += 1;
+            return Some(query.guess as usize);
+        }
+        self.search(&query.key)
+    }
+
+    fn search(&mut self, key: &Key) -> Option<usize> {
+        let (rank, at) = self.masks.iter().enumerate().find_map(|(rank, mask)| {
+            let at = self.hint(mask.hash(key));
+            self.serves(at, mask, key).then_some((rank, at))
+        })?;
         self.masks[rank].hits += 1;
         if rank > 0 && self.masks[rank].hits / 2 > self.masks[rank - 1].hits {
             self.masks.swap(rank, rank - 1);
         }
-        Some(entry)
+        Some(at as usize)
     }
 
+    /// The entry that the index has for `hash`, or one that does not exist.
     #[inline(always)]
-    fn probe(&self, mask: &Mask, key: &Key) -> Option<usize> {
-        let hash = mask.hash(key);
+    fn hint(&self, hash: u32) -> u32 {
         let Bucket(hints) = &self.index[hash as usize & (self.index.len() - 1)];
-        // Chosen without branches, since the way that holds a flow cannot be predicted.
-        let at = hints.iter().fold(u32::MAX, |at, hint| {
-            std::hint::select_unpredictable(hint.hash == hash, hint.entry, at)
-        }) as usize;
-        let entry = self.entries[..self.live].get(at)?;
-        let differences = mask.values(key).zip(&entry.values).fold(0, |all, (a, b)| all | a ^ b);
-        (entry.seed == mask.seed && differences == 0).then_some(at)
+        let choose = |at, it: &Hint| hint::select_unpredictable(it.hash == hash, it.entry, at);
+        hints.iter().fold(u32::MAX, choose)
+    }
+
+    /// An entry that is not live has the seed of no present mask.
+    #[inline(always)]
+    fn serves(&self, at: u32, mask: &Mask, key: &Key) -> bool {
+        self.entries.get(at as usize).is_some_and(|entry| {
+            entry.seed == mask.seed && mask.values(key).zip(&entry.values).all(|(a, &b)| a == b)
+        })
     }
 
     /// Counts a frame of `len` bytes in an entry, and returns its plan.
@@ -173,7 +208,7 @@ impl Cache {
     /// Keeps the decision made for `key`, taking its rules, and returns the new entry.
     pub fn insert(&mut self, key: &Key, decision: &mut Decision) -> usize {
         if self.spilled > MAX_SPILLED {
-            self.release();
+            *self = Cache::default();
         }
         let (rank, at) = (self.choose_mask(&decision.consulted), self.choose_entry());
         let (mask, entry) = (&self.masks[rank], &mut self.entries[at]);
@@ -188,7 +223,7 @@ impl Cache {
         entry.rules.clear();
         entry.rules.extend(decision.rules.drain(..));
         self.spilled += entry.spilled();
-        if self.index.len() < self.live {
+        if self.index.len() < self.live * 2 {
             self.index = vec![Bucket::default(); (self.live * 2).next_power_of_two()];
             (0..self.live).for_each(|at| self.link(at));
         } else {
@@ -272,12 +307,6 @@ impl Cache {
         }
         // The order of the masks is to follow recent traffic.
         self.masks.iter_mut().for_each(|mask| mask.hits /= 2);
-    }
-
-    /// Flushes, and gives up all entries and their memory.
-    pub fn release(&mut self) {
-        self.flush();
-        *self = Cache::default();
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use vswitch_packet::{DropReason, Frame, Layout, Pool};
 use vswitch_services::MacTable;
 
-use crate::cache::Cache;
+use crate::cache::{Cache, Query};
 use crate::key::Key;
 use crate::pipeline::Decision;
 use crate::plan::{Executor, Outlet};
@@ -56,6 +56,15 @@ pub struct CacheStats {
 /// Dropping it flushes them.
 #[derive(Default)]
 pub struct Datapath {
+    resolver: Resolver,
+    /// One for each frame of the longest batch so far, as are the layouts.
+    queries: Vec<Query>,
+    layouts: Vec<Result<Layout, DropReason>>,
+}
+
+/// The cache, with the tables behind it.
+#[derive(Default)]
+struct Resolver {
     cache: Cache,
     /// The version of the bridge that the cache holds decisions of.
     version: u64,
@@ -75,23 +84,22 @@ impl Datapath {
         pool: &mut Pool,
         sink: &mut impl Sink,
     ) {
-        if self.version != bridge.version {
-            self.version = bridge.version;
-            self.cache.invalidate();
-        }
+        self.resolver.follow(bridge.version);
+        self.read(in_port, frames);
+        let Datapath { resolver, queries, layouts } = self;
         let mut executor = Executor { bridge, now_secs: seconds(now_ms), pool, outlet: sink };
-        let mut key = Key::default();
-        for frame in frames.drain(..) {
-            let outcome = match Layout::parse(&frame) {
+        // Frames are changed where they lie, and taken from the end in one move. `drain` copies
+        // each in uneven pieces, and the processor stalls on reading those back.
+        frames.reverse();
+        for (last, (query, layout)) in (0..frames.len()).rev().zip(queries.iter().zip(layouts)) {
+            let outcome = match layout {
                 Ok(layout) => {
-                    key.read(in_port, &frame, &layout);
-                    let entry = self.entry_for(bridge, &key);
-                    executor.run(self.cache.charge(entry, frame.len(), now_ms), frame, layout)
+                    let entry = resolver.entry_for(bridge, query);
+                    let plan = resolver.cache.charge(entry, frames[last].len(), now_ms);
+                    let begun = executor.begin(plan, &mut frames[last], layout);
+                    begun.or(executor.finish(plan, frames.swap_remove(last)))
                 }
-                Err(reason) => {
-                    executor.pool.give(frame);
-                    Err(reason)
-                }
+                Err(reason) => executor.discard(frames.swap_remove(last), *reason),
             };
             if let Err(reason) = outcome {
                 executor.outlet.dropped(reason);
@@ -99,9 +107,54 @@ impl Datapath {
         }
     }
 
+    /// Parses a batch, and starts its look-ups.
+    fn read(&mut self, in_port: PortNo, frames: &[Frame]) {
+        if self.queries.len() < frames.len() {
+            self.queries.resize(frames.len(), Query::default());
+            self.layouts.resize(frames.len(), Err(DropReason::TruncatedEthernet));
+        }
+        for ((frame, query), layout) in frames.iter().zip(&mut self.queries).zip(&mut self.layouts)
+        {
+            match query.key.read_plain(in_port, frame) {
+                Some(plain) => *layout = Ok(plain),
+                None => *layout = query.key.read(in_port, frame),
+            }
+        }
+        self.resolver.cache.guess(&mut self.queries[..frames.len()]);
+    }
+
+    /// Brings the rules' counters and times of last use up to date. The work is in proportion to
+    /// the entries used since the last flush.
+    pub fn flush(&mut self) {
+        self.resolver.cache.flush();
+    }
+
+    /// Flushes, and lets go of the cache's rules and its memory.
+    pub fn release(&mut self) {
+        let Resolver { hits, misses, .. } = self.resolver;
+        *self = Datapath::default();
+        (self.resolver.hits, self.resolver.misses) = (hits, misses);
+    }
+
+    /// The counts since this was made, and the cache's present size.
+    pub fn stats(&self) -> CacheStats {
+        let Resolver { ref cache, hits, misses, .. } = self.resolver;
+        CacheStats { hits, misses, entries: cache.len() }
+    }
+}
+
+impl Resolver {
+    #[inline]
+    fn follow(&mut self, version: u64) {
+        if self.version != version {
+            self.version = version;
+            self.cache.invalidate();
+        }
+    }
+
     #[inline(always)]
-    fn entry_for(&mut self, bridge: &Bridge, key: &Key) -> usize {
-        let Some(entry) = self.cache.find(key) else { return self.decide(bridge, key) };
+    fn entry_for(&mut self, bridge: &Bridge, query: &Query) -> usize {
+        let Some(entry) = self.cache.find(query) else { return self.decide(bridge, &query.key) };
         self.hits += 1;
         entry
     }
@@ -111,23 +164,6 @@ impl Datapath {
         self.misses += 1;
         self.decision.make(bridge, key, &mut ());
         self.cache.insert(key, &mut self.decision)
-    }
-
-    /// Brings the rules' counters and times of last use up to date. The work is in proportion to
-    /// the entries used since the last flush.
-    pub fn flush(&mut self) {
-        self.cache.flush();
-    }
-
-    /// Flushes, and lets go of the cache's rules and its memory.
-    pub fn release(&mut self) {
-        self.cache.release();
-        self.decision = Decision::default();
-    }
-
-    /// The counts since this was made, and the cache's present size.
-    pub fn stats(&self) -> CacheStats {
-        CacheStats { hits: self.hits, misses: self.misses, entries: self.cache.len() }
     }
 }
 

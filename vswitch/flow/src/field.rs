@@ -208,51 +208,74 @@ fields! {
     Xxreg2 "xxreg2", 5 0 128, Hex BITS Nothing Pipeline, "NXM_NX_XXREG2";
     Xxreg3 "xxreg3", 7 0 128, Hex BITS Nothing Pipeline, "NXM_NX_XXREG3";
     Metadata "metadata", 0 0 64, Hex BITS Nothing Pipeline, "OXM_OF_METADATA";
-    InPort "in_port", 9 32 32, Port WHOLE Nothing Pipeline, "in_port_oxm NXM_OF_IN_PORT OXM_OF_IN_PORT";
+    InPort "in_port", 9 32 32, Port WHOLE Nothing Pipeline,
+        "in_port_oxm NXM_OF_IN_PORT OXM_OF_IN_PORT";
 
     DlVlan "dl_vlan", 10 48 12, Decimal WHOLE Nothing Tag, "";
     VlanPcp "vlan_pcp" | "dl_vlan_pcp", 10 61 3, Decimal WHOLE Nothing Tag, "OXM_OF_VLAN_PCP";
     VlanTci "vlan_tci", 10 48 16, Hex4 BITS Nothing Tag, "NXM_OF_VLAN_TCI";
     VlanVid "vlan_vid", 10 48 13, Decimal BITS Nothing Tag, "OXM_OF_VLAN_VID";
-    EthSrc "eth_src" | "dl_src", 11 16 48, Ethernet BITS Nothing At(Ethernet, 48), "NXM_OF_ETH_SRC OXM_OF_ETH_SRC";
-    EthDst "eth_dst" | "dl_dst", 10 0 48, Ethernet BITS Nothing At(Ethernet, 0), "NXM_OF_ETH_DST OXM_OF_ETH_DST";
-    EthType "eth_type" | "dl_type", 9 16 16, Hex4 WHOLE Nothing ReadOnly, "NXM_OF_ETH_TYPE OXM_OF_ETH_TYPE";
+    EthSrc "eth_src" | "dl_src", 11 16 48, Ethernet BITS Nothing At(Ethernet, 48),
+        "NXM_OF_ETH_SRC OXM_OF_ETH_SRC";
+    EthDst "eth_dst" | "dl_dst", 10 0 48, Ethernet BITS Nothing At(Ethernet, 0),
+        "NXM_OF_ETH_DST OXM_OF_ETH_DST";
+    EthType "eth_type" | "dl_type", 9 16 16, Hex4 WHOLE Nothing ReadOnly,
+        "NXM_OF_ETH_TYPE OXM_OF_ETH_TYPE";
 
-    Ip4Src "ip_src" | "nw_src", 12 32 32, Inet4 BITS Ip4 At(Ipv4, 96), "NXM_OF_IP_SRC OXM_OF_IPV4_SRC";
-    Ip4Dst "ip_dst" | "nw_dst", 12 0 32, Inet4 BITS Ip4 At(Ipv4, 128), "NXM_OF_IP_DST OXM_OF_IPV4_DST";
+    Ip4Src "ip_src" | "nw_src", 12 32 32, Inet4 BITS Ip4 At(Ipv4, 96),
+        "NXM_OF_IP_SRC OXM_OF_IPV4_SRC";
+    Ip4Dst "ip_dst" | "nw_dst", 12 0 32, Inet4 BITS Ip4 At(Ipv4, 128),
+        "NXM_OF_IP_DST OXM_OF_IPV4_DST";
     Ip6Src "ipv6_src", 13 0 128, Inet6 BITS Ip6 At(Ipv6, 64), "NXM_NX_IPV6_SRC OXM_OF_IPV6_SRC";
     Ip6Dst "ipv6_dst", 15 0 128, Inet6 BITS Ip6 At(Ipv6, 192), "NXM_NX_IPV6_DST OXM_OF_IPV6_DST";
-    Ip6Label "ipv6_label", 17 0 20, Hex BITS Ip6 At(Ipv6, 12), "NXM_NX_IPV6_LABEL OXM_OF_IPV6_FLABEL";
-    IpProto "nw_proto", 9 8 8, Decimal WHOLE Ip ReadOnly, "ip_proto NXM_OF_IP_PROTO OXM_OF_IP_PROTO";
+    Ip6Label "ipv6_label", 17 0 20, Hex BITS Ip6 At(Ipv6, 12),
+        "NXM_NX_IPV6_LABEL OXM_OF_IPV6_FLABEL";
+    IpProto "nw_proto", 9 8 8, Decimal WHOLE Ip ReadOnly,
+        "ip_proto NXM_OF_IP_PROTO OXM_OF_IP_PROTO";
     IpTos "nw_tos", 11 8 8, Tos WHOLE Ip EitherIp(8, 4), "NXM_OF_IP_TOS";
     IpDscp "ip_dscp", 11 10 6, Decimal WHOLE Ip EitherIp(8, 4), "OXM_OF_IP_DSCP";
     IpEcn "nw_ecn", 11 8 2, Decimal WHOLE Ip EitherIp(14, 10), "ip_ecn NXM_NX_IP_ECN OXM_OF_IP_ECN";
     IpTtl "nw_ttl", 11 0 8, Decimal WHOLE Ip EitherIp(64, 56), "NXM_NX_IP_TTL";
     IpFrag "ip_frag" | "nw_frag", 9 0 2, Fragment BITS Ip ReadOnly, "NXM_NX_IP_FRAG";
 
-    ArpSpa "arp_spa", 12 32 32, Inet4 BITS Arp At(Arp, 112), "nw_src ip_src NXM_OF_ARP_SPA OXM_OF_ARP_SPA";
-    ArpTpa "arp_tpa", 12 0 32, Inet4 BITS Arp At(Arp, 192), "nw_dst ip_dst NXM_OF_ARP_TPA OXM_OF_ARP_TPA";
-    ArpOp "arp_op", 20 48 16, Decimal WHOLE Arp At(Arp, 48), "nw_proto ip_proto NXM_OF_ARP_OP OXM_OF_ARP_OP";
+    ArpSpa "arp_spa", 12 32 32, Inet4 BITS Arp At(Arp, 112),
+        "nw_src ip_src NXM_OF_ARP_SPA OXM_OF_ARP_SPA";
+    ArpTpa "arp_tpa", 12 0 32, Inet4 BITS Arp At(Arp, 192),
+        "nw_dst ip_dst NXM_OF_ARP_TPA OXM_OF_ARP_TPA";
+    ArpOp "arp_op", 20 48 16, Decimal WHOLE Arp At(Arp, 48),
+        "nw_proto ip_proto NXM_OF_ARP_OP OXM_OF_ARP_OP";
     ArpSha "arp_sha", 20 0 48, Ethernet BITS Arp At(Arp, 64), "NXM_NX_ARP_SHA OXM_OF_ARP_SHA";
     ArpTha "arp_tha", 21 0 48, Ethernet BITS Arp At(Arp, 144), "NXM_NX_ARP_THA OXM_OF_ARP_THA";
 
     TpSrc "tp_src", 17 32 16, Decimal BITS Ports At(Transport, 0), "";
     TpDst "tp_dst", 17 48 16, Decimal BITS Ports At(Transport, 16), "";
-    TcpSrc "tcp_src", 17 32 16, Decimal BITS Tcp At(Transport, 0), "tp_src NXM_OF_TCP_SRC OXM_OF_TCP_SRC";
-    TcpDst "tcp_dst", 17 48 16, Decimal BITS Tcp At(Transport, 16), "tp_dst NXM_OF_TCP_DST OXM_OF_TCP_DST";
-    TcpFlags "tcp_flags", 17 20 12, TcpFlags BITS Tcp ReadOnly, "NXM_NX_TCP_FLAGS OXM_OF_TCP_FLAGS ONFOXM_ET_TCP_FLAGS";
-    UdpSrc "udp_src", 17 32 16, Decimal BITS Udp At(Transport, 0), "tp_src NXM_OF_UDP_SRC OXM_OF_UDP_SRC";
-    UdpDst "udp_dst", 17 48 16, Decimal BITS Udp At(Transport, 16), "tp_dst NXM_OF_UDP_DST OXM_OF_UDP_DST";
+    TcpSrc "tcp_src", 17 32 16, Decimal BITS Tcp At(Transport, 0),
+        "tp_src NXM_OF_TCP_SRC OXM_OF_TCP_SRC";
+    TcpDst "tcp_dst", 17 48 16, Decimal BITS Tcp At(Transport, 16),
+        "tp_dst NXM_OF_TCP_DST OXM_OF_TCP_DST";
+    TcpFlags "tcp_flags", 17 20 12, TcpFlags BITS Tcp ReadOnly,
+        "NXM_NX_TCP_FLAGS OXM_OF_TCP_FLAGS ONFOXM_ET_TCP_FLAGS";
+    UdpSrc "udp_src", 17 32 16, Decimal BITS Udp At(Transport, 0),
+        "tp_src NXM_OF_UDP_SRC OXM_OF_UDP_SRC";
+    UdpDst "udp_dst", 17 48 16, Decimal BITS Udp At(Transport, 16),
+        "tp_dst NXM_OF_UDP_DST OXM_OF_UDP_DST";
     SctpSrc "sctp_src", 17 32 16, Decimal BITS Sctp At(Transport, 0), "tp_src OXM_OF_SCTP_SRC";
     SctpDst "sctp_dst", 17 48 16, Decimal BITS Sctp At(Transport, 16), "tp_dst OXM_OF_SCTP_DST";
 
-    Icmp4Type "icmp_type", 17 56 8, Decimal WHOLE Icmp4 At(Transport, 0), "tp_src NXM_OF_ICMP_TYPE OXM_OF_ICMPV4_TYPE";
-    Icmp4Code "icmp_code", 17 48 8, Decimal WHOLE Icmp4 At(Transport, 8), "tp_dst NXM_OF_ICMP_CODE OXM_OF_ICMPV4_CODE";
-    Icmp6Type "icmpv6_type" | "icmp_type", 17 56 8, Decimal WHOLE Icmp6 At(Transport, 0), "tp_src NXM_NX_ICMPV6_TYPE OXM_OF_ICMPV6_TYPE";
-    Icmp6Code "icmpv6_code" | "icmp_code", 17 48 8, Decimal WHOLE Icmp6 At(Transport, 8), "tp_dst NXM_NX_ICMPV6_CODE OXM_OF_ICMPV6_CODE";
-    NdTarget "nd_target", 18 0 128, Inet6 BITS Nd At(Transport, 64), "NXM_NX_ND_TARGET OXM_OF_IPV6_ND_TARGET";
-    NdSll "nd_sll", 20 0 48, Ethernet BITS Solicit At(SourceOption, 16), "NXM_NX_ND_SLL OXM_OF_IPV6_ND_SLL";
-    NdTll "nd_tll", 21 0 48, Ethernet BITS Advert At(TargetOption, 16), "NXM_NX_ND_TLL OXM_OF_IPV6_ND_TLL";
+    Icmp4Type "icmp_type", 17 56 8, Decimal WHOLE Icmp4 At(Transport, 0),
+        "tp_src NXM_OF_ICMP_TYPE OXM_OF_ICMPV4_TYPE";
+    Icmp4Code "icmp_code", 17 48 8, Decimal WHOLE Icmp4 At(Transport, 8),
+        "tp_dst NXM_OF_ICMP_CODE OXM_OF_ICMPV4_CODE";
+    Icmp6Type "icmpv6_type" | "icmp_type", 17 56 8, Decimal WHOLE Icmp6 At(Transport, 0),
+        "tp_src NXM_NX_ICMPV6_TYPE OXM_OF_ICMPV6_TYPE";
+    Icmp6Code "icmpv6_code" | "icmp_code", 17 48 8, Decimal WHOLE Icmp6 At(Transport, 8),
+        "tp_dst NXM_NX_ICMPV6_CODE OXM_OF_ICMPV6_CODE";
+    NdTarget "nd_target", 18 0 128, Inet6 BITS Nd At(Transport, 64),
+        "NXM_NX_ND_TARGET OXM_OF_IPV6_ND_TARGET";
+    NdSll "nd_sll", 20 0 48, Ethernet BITS Solicit At(SourceOption, 16),
+        "NXM_NX_ND_SLL OXM_OF_IPV6_ND_SLL";
+    NdTll "nd_tll", 21 0 48, Ethernet BITS Advert At(TargetOption, 16),
+        "NXM_NX_ND_TLL OXM_OF_IPV6_ND_TLL";
 }
 
 static BY_NAME: LazyLock<HashMap<&str, Vec<Field>>> = LazyLock::new(|| {

@@ -6,8 +6,10 @@
 
 use std::ops::{Index, IndexMut, Range};
 
-use vswitch_packet::layout::{ETHERNET_LEN, TAG_LEN, ethertype, protocol, read16};
-use vswitch_packet::{Fragment, Layout};
+use vswitch_packet::layout::{
+    ETHERNET_LEN, IPV4_LEN, TAG_LEN, TCP_LEN, UDP_LEN, ethertype, protocol, read16,
+};
+use vswitch_packet::{DropReason, Fragment, Layout};
 
 use crate::PortNo;
 use crate::field::{ADVERTISEMENT, Field, Header, SOLICITATION, ones};
@@ -105,10 +107,23 @@ impl Key {
         (self[word], self[word + 1]) = ((value >> 64) as u64, value as u64);
     }
 
-    /// Takes the fields of a frame, and leaves metadata and registers as they are. The fields of
-    /// headers that the frame lacks are zero.
+    /// Parses a frame and takes its fields, leaving metadata and registers as they are. The fields
+    /// of headers that the frame lacks are zero.
+    pub fn read(&mut self, in_port: PortNo, frame: &[u8]) -> Result<Layout, DropReason> {
+        Layout::parse(frame).inspect(|layout| self.read_fields(in_port, frame, layout))
+    }
+
+    /// [`Key::read`] for the commonest kind of frame, or nothing for any other. This copy of
+    /// `read_fields` is compiled with every offset known, and so loses most of its checks.
     #[inline(always)]
-    pub fn read(&mut self, in_port: PortNo, frame: &[u8], layout: &Layout) {
+    pub fn read_plain(&mut self, in_port: PortNo, frame: &[u8]) -> Option<Layout> {
+        let (headers, layout) = plain_ipv4(frame)?;
+        self.read_fields(in_port, headers, &Layout { end: headers.len(), ..layout });
+        Some(layout)
+    }
+
+    #[inline(always)]
+    fn read_fields(&mut self, in_port: PortNo, frame: &[u8], layout: &Layout) {
         self.0[FRAME_WORDS].fill(0);
         self.put(Field::InPort, in_port.0);
         self.put(Field::EthType, layout.ethertype);
@@ -207,6 +222,28 @@ impl Key {
     }
 }
 
+/// The headers and the layout of the commonest kind of frame: untagged TCP or UDP in a whole IPv4
+/// packet without options. [`Layout::parse`] gives the same for any frame that this accepts.
+#[inline(always)]
+fn plain_ipv4(frame: &[u8]) -> Option<(&[u8], Layout)> {
+    let (ethertype, l3, l4) = (ethertype::IPV4, ETHERNET_LEN, ETHERNET_LEN + IPV4_LEN);
+    let headers = frame.get(..l4 + TCP_LEN)?;
+    if read16(headers, l3 - 2) != ethertype
+        || headers[l3] != 0x45
+        || read16(headers, l3 + 6) & 0x3fff != 0
+    {
+        return None;
+    }
+    let (end, protocol) = (l3 + usize::from(read16(headers, l3 + 2)), headers[l3 + 9]);
+    let transport_len = match (protocol, usize::from(headers[l4 + 12] >> 4) * 4) {
+        (protocol::TCP, len @ TCP_LEN..) => len,
+        (protocol::UDP, _) => UDP_LEN,
+        _ => return None,
+    };
+    let layout = Layout { ethertype, l3, l4, end, protocol, fragment: Fragment::Whole };
+    (l4 + transport_len <= end && end <= frame.len()).then_some((headers, layout))
+}
+
 /// Where a neighbour discovery message has the given Ethernet address option (RFC 4861, 4.6.1).
 pub(crate) fn find_nd_option(message: &[u8], option: Header) -> Option<usize> {
     let wanted = if option == Header::SourceOption { 1 } else { 2 };
@@ -230,4 +267,28 @@ fn read64(bytes: &[u8], at: usize) -> u64 {
 #[inline(always)]
 fn read128(bytes: &[u8], at: usize) -> u128 {
     u128::from(read64(bytes, at)) << 64 | u128::from(read64(bytes, at + 8))
+}
+
+#[cfg(test)]
+mod tests {
+    use vswitch_packet::build::Packet;
+
+    use super::*;
+
+    #[test]
+    fn the_short_way_reads_every_frame_as_the_long_way_does() {
+        for packet in [Packet::tcp4(), Packet::udp4()] {
+            let sound = packet.frame(&[0x50; 24]);
+            assert!(plain_ipv4(&sound).is_some());
+            for (at, byte) in (0..sound.len()).flat_map(|at| (0..=255).map(move |it| (at, it))) {
+                let mut frame = sound.clone();
+                frame[at] = byte;
+                let (mut short, mut long) = (Key::default(), Key::default());
+                if let Some(layout) = short.read_plain(PortNo(1), &frame) {
+                    assert_eq!(long.read(PortNo(1), &frame), Ok(layout));
+                    assert_eq!(short, long);
+                }
+            }
+        }
+    }
 }

@@ -27,6 +27,8 @@ mod rewrite;
 mod rule;
 mod selector;
 mod table;
+#[cfg(test)]
+mod tests;
 pub mod text;
 mod trace;
 

@@ -15,7 +15,7 @@ use crate::action::Action;
 use crate::field::{Field, Home, Needs};
 use crate::key::{FRAGMENT_ANY, FRAGMENT_LATER, Key, TAG_PRESENT};
 use crate::plan::{Op, Plan};
-use crate::rewrite::Patch;
+use crate::rewrite::{Patch, TagChange};
 use crate::text::Value;
 use crate::{Bridge, PortInfo, PortNo, Rule};
 
@@ -278,7 +278,7 @@ impl<'a, O: Observer> Walk<'a, O> {
         } else if old == 0 {
             self.push_tag(ethertype::VLAN, new)?;
         } else {
-            self.decision.plan.ops.push(Op::SetTag(new));
+            self.decision.plan.ops.push(Op::Tag(TagChange::Set(new)));
             self.write_tci(new);
         }
         Ok(())
@@ -289,7 +289,7 @@ impl<'a, O: Observer> Walk<'a, O> {
         if inner.leading_zeros() < 16 {
             return Err(DropReason::CannotRewrite);
         }
-        self.decision.plan.ops.push(Op::PushTag { ethertype, tci });
+        self.decision.plan.ops.push(Op::Tag(TagChange::Push { ethertype, tci }));
         self.key.set_inner_tags(inner << 16 | outer);
         self.write_tci(tci | TAG_PRESENT);
         Ok(())
@@ -298,7 +298,7 @@ impl<'a, O: Observer> Walk<'a, O> {
     fn pop_tag(&mut self) {
         let (outer, inner) = self.consult_tags();
         if outer != 0 {
-            self.decision.plan.ops.push(Op::PopTag);
+            self.decision.plan.ops.push(Op::Tag(TagChange::Pop));
             self.key.set_inner_tags(inner >> 16);
             self.write_tci(inner as u16);
         }

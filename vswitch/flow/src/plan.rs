@@ -5,13 +5,14 @@
 //! plan does not go stale when stations move or age.
 
 use smallvec::SmallVec;
-use vswitch_packet::layout::{TAG_AT, TAG_LEN, read16, write16};
 use vswitch_packet::{DropReason, Frame, Layout, Pool};
 use vswitch_services::{Arrival, VlanMode};
 
-use crate::key::TAG_PRESENT;
-use crate::rewrite::Patch;
+use crate::rewrite::{Patch, TagChange};
 use crate::{Bridge, PortInfo, PortNo};
+
+/// Whether a frame was sent anywhere, or why not.
+pub(crate) type Outcome = Result<(), DropReason>;
 
 /// One step of a plan.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,13 +24,7 @@ pub(crate) enum Op {
     /// The learning bridge, for a frame from this port.
     Normal(PortNo),
     Patch(Patch),
-    PushTag {
-        ethertype: u16,
-        tci: u16,
-    },
-    /// Changes the ID and the priority of the outer tag.
-    SetTag(u16),
-    PopTag,
+    Tag(TagChange),
 }
 
 impl Op {
@@ -73,54 +68,44 @@ pub(crate) struct Executor<'a, O> {
 }
 
 impl<O: Outlet> Executor<'_, O> {
-    /// Applies `plan` to a frame of the flow that it was made for. Fails if the frame goes nowhere.
+    /// Applies all but the last step of `plan` to a frame of the flow that it was made for, where
+    /// the frame lies. Fails if those send it nowhere. [`Executor::finish`] is to follow.
     #[inline(always)]
-    pub fn run(
-        &mut self,
-        plan: &Plan,
-        mut frame: Frame,
-        mut layout: Layout,
-    ) -> Result<(), DropReason> {
+    pub fn begin(&mut self, plan: &Plan, frame: &mut Frame, layout: &mut Layout) -> Outcome {
         let mut outcome = Err(plan.otherwise);
-        let mut ops = plan.ops.iter();
-        while let Some(op) = ops.next() {
-            let is_last = ops.len() == 0;
-            match *op {
-                Op::Output { port, index } if is_last => {
-                    self.outlet.output(port, index, frame);
-                    return Ok(());
-                }
-                Op::Output { port, index } => {
-                    self.outlet.output(port, index, self.pool.copy(&frame));
-                    outcome = Ok(());
-                }
-                Op::Normal(from) if is_last => return outcome.or(self.bridge(from, frame)),
-                Op::Normal(from) => {
-                    let copy = self.pool.copy(&frame);
-                    outcome = outcome.or(self.bridge(from, copy));
-                }
-                Op::Patch(ref patch) => patch.apply(&mut frame, &layout),
-                Op::PushTag { ethertype, tci } => {
-                    let tag = [ethertype, tci & !TAG_PRESENT].map(u16::to_be_bytes);
-                    frame.insert(TAG_AT, tag.as_flattened());
-                    move_headers(&mut layout, |at| at + TAG_LEN);
-                }
-                Op::SetTag(tci) => {
-                    let drop_eligible = read16(&frame, TAG_AT + 2) & TAG_PRESENT;
-                    write16(&mut frame, TAG_AT + 2, tci & !TAG_PRESENT | drop_eligible);
-                }
-                Op::PopTag => {
-                    frame.remove(TAG_AT, TAG_LEN);
-                    move_headers(&mut layout, |at| at - TAG_LEN);
+        for op in plan.ops.split_last().map_or(&[][..], |(_, earlier)| earlier) {
+            match op {
+                Op::Patch(patch) => patch.apply(frame, layout),
+                Op::Tag(change) => change.apply(frame, layout),
+                Op::Output { .. } | Op::Normal(_) => {
+                    let copy = self.pool.copy(frame);
+                    outcome = outcome.or(self.send(Some(op), copy, plan.otherwise));
                 }
             }
         }
-        self.pool.give(frame);
         outcome
     }
 
+    /// Gives the frame itself to the last step of `plan`. Fails if that sends it nowhere.
+    #[inline(always)]
+    pub fn finish(&mut self, plan: &Plan, frame: Frame) -> Outcome {
+        self.send(plan.ops.last(), frame, plan.otherwise)
+    }
+
+    #[inline(always)]
+    fn send(&mut self, op: Option<&Op>, frame: Frame, otherwise: DropReason) -> Outcome {
+        match op {
+            Some(&Op::Output { port, index }) => {
+                self.outlet.output(port, index, frame);
+                Ok(())
+            }
+            Some(&Op::Normal(from)) => self.bridge(from, frame),
+            _ => self.discard(frame, otherwise),
+        }
+    }
+
     /// `NORMAL`. A frame from no port of the bridge is taken as from a trunk, and teaches nothing.
-    fn bridge(&mut self, from: PortNo, frame: Frame) -> Result<(), DropReason> {
+    fn bridge(&mut self, from: PortNo, frame: Frame) -> Outcome {
         let Bridge { ports, macs, .. } = self.bridge;
         let ingress = ports.get(from);
         let admitted = match ingress {
@@ -150,7 +135,7 @@ impl<O: Outlet> Executor<'_, O> {
         }
     }
 
-    fn flood(&mut self, arrival: &Arrival, from: PortNo, frame: Frame) -> Result<(), DropReason> {
+    fn flood(&mut self, arrival: &Arrival, from: PortNo, frame: Frame) -> Outcome {
         let ports = self.bridge.ports.iter();
         let mut takers =
             ports.filter(|port| port.number != from && port.vlan.carries(arrival.vlan));
@@ -166,24 +151,15 @@ impl<O: Outlet> Executor<'_, O> {
     }
 
     #[inline]
-    fn deliver(
-        &mut self,
-        arrival: &Arrival,
-        port: &PortInfo,
-        mut frame: Frame,
-    ) -> Result<(), DropReason> {
+    fn deliver(&mut self, arrival: &Arrival, port: &PortInfo, mut frame: Frame) -> Outcome {
         arrival.retag(&mut frame, &port.vlan);
         self.outlet.output(port.number, port.index, frame);
         Ok(())
     }
 
-    fn discard(&mut self, frame: Frame, reason: DropReason) -> Result<(), DropReason> {
+    /// Gives up on a frame.
+    pub fn discard(&mut self, frame: Frame, reason: DropReason) -> Outcome {
         self.pool.give(frame);
         Err(reason)
     }
-}
-
-#[inline]
-fn move_headers(layout: &mut Layout, to: impl Fn(usize) -> usize) {
-    (layout.l3, layout.l4, layout.end) = (to(layout.l3), to(layout.l4), to(layout.end));
 }

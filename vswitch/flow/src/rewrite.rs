@@ -4,11 +4,11 @@
 //! detectably damaged, and a first fragment can be rewritten without the rest of its packet.
 
 use vswitch_packet::checksum::{self, IPV4_FIELD, SCTP_FIELD, TCP_FIELD, UDP_FIELD};
-use vswitch_packet::layout::{IPV6_LEN, ethertype, protocol, read16, write16};
+use vswitch_packet::layout::{IPV6_LEN, TAG_AT, TAG_LEN, ethertype, protocol, read16, write16};
 use vswitch_packet::{Checksum, Fragment, Frame, Layout};
 
 use crate::field::{Field, Header, Home, ones};
-use crate::key::find_nd_option;
+use crate::key::{TAG_PRESENT, find_nd_option};
 
 const ICMP_FIELD: usize = 2;
 const IPV4_SOURCE: u8 = 12;
@@ -24,6 +24,40 @@ pub(crate) struct Patch {
     /// Has no bits outside the mask.
     value: u64,
     mask: u64,
+}
+
+/// A change to the outer VLAN tag, with control information as `vlan_tci` has it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum TagChange {
+    Push {
+        ethertype: u16,
+        tci: u16,
+    },
+    /// Changes the ID and the priority, and keeps the type and the DEI.
+    Set(u16),
+    Pop,
+}
+
+impl TagChange {
+    /// Unless this is a push, the frame has a tag.
+    pub fn apply(&self, frame: &mut Frame, layout: &mut Layout) {
+        let offsets = [&mut layout.l3, &mut layout.l4, &mut layout.end];
+        match *self {
+            TagChange::Push { ethertype, tci } => {
+                let tag = [ethertype, tci & !TAG_PRESENT].map(u16::to_be_bytes);
+                frame.insert(TAG_AT, tag.as_flattened());
+                offsets.into_iter().for_each(|offset| *offset += TAG_LEN);
+            }
+            TagChange::Set(tci) => {
+                let drop_eligible = read16(frame, TAG_AT + 2) & TAG_PRESENT;
+                write16(frame, TAG_AT + 2, tci & !TAG_PRESENT | drop_eligible);
+            }
+            TagChange::Pop => {
+                frame.remove(TAG_AT, TAG_LEN);
+                offsets.into_iter().for_each(|offset| *offset -= TAG_LEN);
+            }
+        }
+    }
 }
 
 /// The sums of the patched bytes before and after.

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::fmt::{self, Write};
 
 use vswitch_packet::layout::ethertype;
-use vswitch_packet::{DropReason, Frame, Layout, Pool};
+use vswitch_packet::{DropReason, Frame, Pool};
 use vswitch_services::Arrival;
 
 use crate::action::Action;
@@ -57,17 +57,18 @@ pub struct Output {
 
 /// Follows `probe` through `bridge`. Nothing is learned or counted.
 pub fn trace(bridge: &Bridge, probe: &Probe, now_ms: u64) -> Trace {
-    let layout = match Layout::parse(&probe.frame) {
+    let mut key = probe.start.clone();
+    let mut layout = match key.read(probe.in_port, &probe.frame) {
         Ok(layout) => layout,
         Err(reason) => return Trace { dropped: Some(reason), ..Trace::default() },
     };
-    let mut key = probe.start.clone();
-    key.read(probe.in_port, &probe.frame, &layout);
     let (mut tracer, mut decision) = (Tracer::default(), Decision::default());
     decision.make(bridge, &key, &mut tracer);
     let pool = &mut Pool::default();
     let mut executor = Executor { bridge, now_secs: seconds(now_ms), pool, outlet: tracer };
-    let dropped = executor.run(&decision.plan, probe.frame.clone(), layout).err();
+    let mut frame = probe.frame.clone();
+    let begun = executor.begin(&decision.plan, &mut frame, &mut layout);
+    let dropped = begun.or(executor.finish(&decision.plan, frame)).err();
     let Tracer { steps, outputs, .. } = executor.outlet;
     Trace { flow: describe(&key), steps, outputs, dropped }
 }
@@ -112,11 +113,8 @@ impl Outlet for Tracer {
     const LEARNS: bool = false;
 
     fn output(&mut self, port: PortNo, index: u32, frame: Frame) {
-        let flow = Layout::parse(&frame).map_or(String::new(), |layout| {
-            let mut key = Key::default();
-            key.read(PortNo::ANY, &frame, &layout);
-            describe(&key)
-        });
+        let mut key = Key::default();
+        let flow = key.read(PortNo::ANY, &frame).map_or(String::new(), |_| describe(&key));
         self.outputs.push(Output { port, index, frame, flow });
     }
 
@@ -136,15 +134,17 @@ impl Outlet for Tracer {
 }
 
 fn describe(key: &Key) -> String {
-    let is_telling = |field: Field| match (field, key.get(field)) {
-        (_, 0) => false,
-        (Field::InPort, _) => key.in_port() != PortNo::ANY,
-        (Field::EthType, value) => value != ethertype::NONE.into(),
+    let is_telling = |field: Field| match field {
+        Field::InPort => key.in_port() != PortNo::ANY,
+        Field::EthType => key.get(field) != ethertype::NONE.into(),
         _ => field.spec().needs.met_by(key),
     };
     let mut shown = Match::default();
     for &field in Field::ALL.iter().filter(|&&field| is_telling(field)) {
-        shown.require(field, key.get(field), field.whole());
+        // This leaves out zeros, and fields that are only another view of bits already shown.
+        if key.get(field) & field.whole() != shown.value.get(field) & field.whole() {
+            shown.require(field, key.get(field), field.whole());
+        }
     }
     shown.to_string()
 }

@@ -13,6 +13,7 @@
 //! flood of made-up sources displaces only itself, and a confirmed station is never evicted while
 //! it keeps talking.
 
+use std::cmp::Reverse;
 use std::hash::BuildHasher;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -137,14 +138,14 @@ impl Set {
             let stamp = Stamp(self.slots[way].stamp.load(Relaxed));
             let age = stamp.age(now_secs);
             if !stamp.has(Stamp::LIVE) || age > ageing_secs {
-                Some((2, age, way))
+                Some((0, Reverse(0), way))
             } else if !stamp.has(Stamp::CONFIRMED) {
-                Some((1, age, way))
+                Some((1, Reverse(age), way))
             } else {
-                (age >= QUIET_SECS).then_some((0, age, way))
+                (age >= QUIET_SECS).then_some((2, Reverse(age), way))
             }
         };
-        (0..WAYS).filter_map(rank).max().map(|(_, _, way)| way)
+        (0..WAYS).filter_map(rank).min().map(|(_, _, way)| way)
     }
 
     /// The caller has claimed the set.
