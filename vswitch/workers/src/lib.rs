@@ -1,1 +1,19 @@
 //! The pinned poll loop.
+//!
+//! The control thread describes the whole [`Switch`] and hands it to the [`Crew`]. Each worker owns
+//! its queues, buffers, flow caches, counters and links, and runs every batch to completion. Workers
+//! meet only where a frame needs a link that another one runs.
+
+mod cores;
+mod crew;
+mod mailbox;
+mod networks;
+mod ports;
+mod published;
+mod switch;
+mod worker;
+
+pub use cores::{CoreError, Cores};
+pub use crew::{Crew, CrewError, Options, PollMode, WorkerInfo};
+pub use mailbox::{Command, LinkCommand, News, Report};
+pub use switch::{Backing, MAX_PATCH_HOPS, Network, NetworkId, Port, PortCounters, Switch};

@@ -1,0 +1,183 @@
+//! The control thread's handle on the workers.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::{self, RecvTimeoutError, Sender};
+use vswitch_ports::io::Engine;
+
+use crate::mailbox::{Mailbox, Shared};
+use crate::published::Published;
+use crate::worker::Worker;
+use crate::{Command, Cores, News, Report, Switch, cores};
+
+/// What a worker does when it has nothing to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PollMode {
+    /// It sleeps; on a core of its own, only after spinning for a moment.
+    Adaptive,
+    /// It spins.
+    Busy,
+}
+
+/// How workers run.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Where.
+    pub cores: Cores,
+    /// How they wait.
+    pub poll: PollMode,
+    /// The engine that they try first.
+    pub engine: Engine,
+}
+
+/// How one worker runs.
+#[derive(Clone, Debug)]
+pub struct WorkerInfo {
+    /// Its core.
+    pub core: Option<usize>,
+    /// Its engine.
+    pub engine: Engine,
+    /// Why that is not the one that was asked for.
+    pub obstacle: Option<String>,
+}
+
+/// Why workers cannot start.
+#[derive(Debug, thiserror::Error)]
+pub enum CrewError {
+    /// A core cannot be used.
+    #[error("core {0} does not exist, or this process may not run on it")]
+    Core(usize),
+    /// The kernel refused something.
+    #[error("cannot start a worker: {0}")]
+    Io(#[from] io::Error),
+}
+
+/// The workers. Dropping this stops them.
+pub struct Crew {
+    shared: Arc<Shared>,
+    threads: Vec<JoinHandle<()>>,
+    workers: Vec<WorkerInfo>,
+    switch: Arc<Switch>,
+}
+
+impl Crew {
+    /// Starts the workers, with an empty switch. They count milliseconds from `epoch`, and call
+    /// `wake` when there is [`Crew::news`].
+    pub fn start(
+        options: &Options,
+        epoch: Instant,
+        wake: impl Fn() + Send + Sync + 'static,
+    ) -> Result<Crew, CrewError> {
+        let cores = options.cores.resolve();
+        let shared = Arc::new(Shared {
+            switch: Published::new(),
+            mailboxes: cores.iter().map(|_| Mailbox::new()).collect::<io::Result<_>>()?,
+            depot: Arc::default(),
+            news: Default::default(),
+            wake_control: Box::new(wake),
+        });
+        let mut crew =
+            Crew { shared, threads: Vec::new(), workers: Vec::new(), switch: Arc::default() };
+        for (index, core) in cores.into_iter().enumerate() {
+            let (shared, options, (ready, outcome)) =
+                (crew.shared.clone(), options.clone(), channel::bounded(1));
+            let thread = std::thread::Builder::new().name(format!("worker-{index}"));
+            crew.threads
+                .push(thread.spawn(move || work(index, core, &options, epoch, &shared, &ready))?);
+            crew.workers.push(outcome.recv().map_err(io::Error::other)??);
+        }
+        Ok(crew)
+    }
+
+    /// How each worker runs.
+    pub fn workers(&self) -> &[WorkerInfo] {
+        &self.workers
+    }
+
+    /// Queues a command for the worker with this index.
+    pub fn send(&self, worker: usize, command: Command) {
+        let mailbox = &self.shared.mailboxes[worker];
+        mailbox.commands.push(command);
+        mailbox.doorbell.ring();
+    }
+
+    /// Asks every worker, and waits for all that are alive.
+    fn ask<T>(&self, question: fn(Sender<T>) -> Command) -> Vec<T> {
+        let (sender, receiver) = channel::bounded(self.threads.len());
+        (0..self.threads.len()).for_each(|worker| self.send(worker, question(sender.clone())));
+        let mut answers = Vec::new();
+        while answers.len() < self.threads.len() {
+            match receiver.recv_timeout(Duration::from_secs(1)) {
+                Ok(answer) => answers.push(answer),
+                Err(RecvTimeoutError::Timeout)
+                    if !self.threads.iter().any(JoinHandle::is_finished) => {}
+                Err(_) => break,
+            }
+        }
+        answers
+    }
+
+    /// Puts `switch` in force. When this returns, no worker uses anything of the one before.
+    pub fn publish(&mut self, switch: Switch) {
+        let old = std::mem::replace(&mut self.switch, Arc::new(switch));
+        self.shared.switch.replace(&self.switch);
+        self.sync();
+        drop(old);
+    }
+
+    /// Brings the rules' counters up to date.
+    pub fn sync(&self) {
+        self.ask(Command::Sync);
+    }
+
+    /// Every worker's counters, in order.
+    pub fn report(&self) -> Vec<Report> {
+        let mut reports = self.ask(Command::Report);
+        reports.sort_by_key(|report| report.worker);
+        reports
+    }
+
+    /// The oldest unread news.
+    pub fn news(&self) -> Option<News> {
+        self.shared.news.pop()
+    }
+}
+
+impl Drop for Crew {
+    fn drop(&mut self) {
+        (0..self.threads.len()).for_each(|worker| self.send(worker, Command::Stop));
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}
+
+/// A worker's thread. It pins itself before it allocates, so that its memory is near its core.
+fn work(
+    index: usize,
+    core: Option<usize>,
+    options: &Options,
+    epoch: Instant,
+    shared: &Shared,
+    ready: &Sender<Result<WorkerInfo, CrewError>>,
+) {
+    let started = match core.filter(|&core| !cores::pin(core)) {
+        Some(core) => Err(CrewError::Core(core)),
+        None => Worker::new(index, core, options, epoch, shared).map_err(CrewError::Io),
+    };
+    let mut worker = match started {
+        Ok((worker, info)) => {
+            drop(ready.send(Ok(info)));
+            worker
+        }
+        Err(error) => return drop(ready.send(Err(error))),
+    };
+    let cause = match catch_unwind(AssertUnwindSafe(|| worker.run())) {
+        Ok(Ok(())) => return,
+        Ok(Err(error)) => error.to_string(),
+        Err(_) => "it panicked".to_owned(),
+    };
+    shared.tell(News::Failed(format!("worker {index} has stopped: {cause}")));
+}

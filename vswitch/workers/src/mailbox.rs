@@ -1,0 +1,108 @@
+//! What passes between the control thread and workers, and between workers.
+
+use std::sync::Arc;
+
+use crossbeam::channel::Sender;
+use crossbeam::queue::{ArrayQueue, SegQueue};
+use hdrhistogram::Histogram;
+use vswitch_flow::CacheStats;
+use vswitch_link::{Call, Event, LinkId, LinkStats, NodeId, Parcel};
+use vswitch_packet::{Depot, DropCounts, Frame};
+use vswitch_ports::io::Doorbell;
+use vswitch_relay::Notice;
+
+use crate::published::Published;
+use crate::{NetworkId, Switch};
+
+const HANDOFF_LEN: usize = 1024;
+/// With this much news unread, what members can cause without limit is no longer passed on.
+const MAX_NEWS: usize = 16_384;
+
+/// Something for a worker to do.
+pub enum Command {
+    /// Answer once the published switch is in force and the rules' counters are up to date.
+    Sync(Sender<()>),
+    /// The same, with its counters.
+    Report(Sender<Report>),
+    /// Take a frame as if it had arrived on the port with this index.
+    Inject(u32, Frame),
+    /// Act on one of a network's links.
+    Link(NetworkId, LinkCommand),
+    /// Close every link and end.
+    Stop,
+}
+
+/// Something to do with links.
+#[expect(missing_docs, reason = "each variant's line covers its fields")]
+pub enum LinkCommand {
+    /// Make one.
+    Dial(Call),
+    /// Let its frames in, or keep them out.
+    Admit(LinkId, bool),
+    /// Send a control message.
+    Send(LinkId, Vec<u8>),
+    /// Close it, for this reason.
+    Close(LinkId, &'static str),
+    /// Send a probe through the overlay.
+    Probe { application: u8, to: NodeId, ttl: u8, number: u32 },
+}
+
+/// Something that a worker tells the control thread.
+#[derive(Debug)]
+pub enum News {
+    /// From a network's links.
+    Link(NetworkId, Event),
+    /// From its relay.
+    Relay(NetworkId, Notice),
+    /// The bytes sent to each node in the last second.
+    Traffic(NetworkId, Vec<(NodeId, u64)>),
+    /// The worker has ended, and the switch cannot go on.
+    Failed(String),
+}
+
+/// A worker's counters.
+pub struct Report {
+    /// Its index.
+    pub worker: usize,
+    /// Frames that it dropped.
+    pub drops: DropCounts,
+    /// Its flow caches, summed.
+    pub cache: CacheStats,
+    /// For the turns in which there were frames, the nanoseconds from having them to having queued them.
+    pub turns: Histogram<u64>,
+    /// Its links.
+    pub links: Vec<(NetworkId, LinkId, LinkStats)>,
+}
+
+pub(crate) struct Mailbox {
+    pub commands: SegQueue<Command>,
+    /// Frames for this worker's links, from other workers.
+    pub handoff: ArrayQueue<(NetworkId, LinkId, Parcel)>,
+    pub doorbell: Doorbell,
+}
+
+impl Mailbox {
+    pub fn new() -> std::io::Result<Mailbox> {
+        let (commands, handoff) = (SegQueue::new(), ArrayQueue::new(HANDOFF_LEN));
+        Ok(Mailbox { commands, handoff, doorbell: Doorbell::new()? })
+    }
+}
+
+/// What all threads share.
+pub(crate) struct Shared {
+    pub switch: Published<Switch>,
+    pub mailboxes: Vec<Mailbox>,
+    pub depot: Arc<Depot>,
+    pub news: SegQueue<News>,
+    pub wake_control: Box<dyn Fn() + Send + Sync>,
+}
+
+impl Shared {
+    pub fn tell(&self, news: News) {
+        let dispensable = matches!(news, News::Relay(..) | News::Link(_, Event::Refused { .. }));
+        if !dispensable || self.news.len() < MAX_NEWS {
+            self.news.push(news);
+            (self.wake_control)();
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! The switch as workers see it. It is replaced whole, never changed.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crossbeam::utils::CachePadded;
+use vswitch_flow::{Bridge, PortNo};
+use vswitch_packet::Egress;
+use vswitch_ports::{Device, UdpSockets};
+use vswitch_relay::{Segment, Tables};
+
+/// The most patch ports that a frame crosses.
+pub const MAX_PATCH_HOPS: usize = 32;
+
+/// Names a network for as long as the daemon runs.
+pub type NetworkId = u32;
+
+/// Everything that workers forward with.
+#[derive(Clone, Default)]
+pub struct Switch {
+    /// The bridges, each at its index.
+    pub bridges: Vec<Option<Bridge>>,
+    /// The ports of all bridges, each at the index that its bridge knows it by. Workers look through
+    /// them only when this is a new `Arc`.
+    pub ports: Arc<Vec<Option<Port>>>,
+    /// The networks that have a socket.
+    pub networks: Vec<Network>,
+}
+
+/// A port of a bridge.
+#[derive(Clone)]
+pub struct Port {
+    /// Its bridge's index.
+    pub bridge: usize,
+    /// Its number there.
+    pub number: PortNo,
+    /// What is behind it.
+    pub backing: Backing,
+    /// Its counters, one set for each worker.
+    pub counters: Arc<[CachePadded<PortCounters>]>,
+}
+
+/// What is behind a port.
+#[derive(Clone)]
+pub enum Backing {
+    /// Nothing, for now.
+    Absent,
+    /// A device, and what it may be sent.
+    Device(Arc<dyn Device>, Egress),
+    /// The port with this index.
+    Patch(u32),
+    /// A VNI of a network.
+    Overlay(NetworkId, Arc<Segment>),
+}
+
+/// A network.
+#[derive(Clone)]
+pub struct Network {
+    /// Its ID. Its sockets stay the same for as long as that does.
+    pub id: NetworkId,
+    /// Its UDP port.
+    pub sockets: Arc<UdpSockets>,
+    /// Its keys.
+    pub settings: Arc<vswitch_link::Settings>,
+    /// Its routes.
+    pub tables: Tables,
+}
+
+/// One worker's counts for one port. A super-frame counts once.
+#[derive(Debug, Default)]
+pub struct PortCounters {
+    /// Frames that came in.
+    pub rx_packets: AtomicU64,
+    /// Their bytes.
+    pub rx_bytes: AtomicU64,
+    /// Frames that came in and were sent nowhere.
+    pub rx_dropped: AtomicU64,
+    /// Frames that went out.
+    pub tx_packets: AtomicU64,
+    /// Their bytes.
+    pub tx_bytes: AtomicU64,
+    /// Frames that were to go out and could not.
+    pub tx_dropped: AtomicU64,
+}
+
+/// Each counter has one writer, so this needs no locked instruction.
+#[inline]
+pub(crate) fn count(counter: &AtomicU64, amount: u64) {
+    counter.store(counter.load(Ordering::Relaxed).wrapping_add(amount), Ordering::Relaxed);
+}
