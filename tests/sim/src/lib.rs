@@ -1,0 +1,1 @@
+//! Runs the overlay on virtual time.
