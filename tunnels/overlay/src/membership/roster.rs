@@ -299,12 +299,13 @@ impl Roster {
         self.buckets.iter().map(|bucket| bucket.digest).collect()
     }
 
-    /// The statements in the buckets whose hashes are not `theirs`.
-    pub(crate) fn differences(&self, theirs: &[u64]) -> Vec<Statement> {
+    /// The statements in the buckets whose hashes are not `theirs`, if those are one for each.
+    pub(crate) fn differences(&self, theirs: &[u64]) -> Option<Vec<Statement>> {
+        let theirs: &[u64; BUCKETS] = theirs.try_into().ok()?;
         let differing =
             self.buckets.iter().zip(theirs).filter(|(ours, theirs)| ours.digest != **theirs);
         let members = differing.flat_map(|(bucket, _)| &bucket.members);
-        members.flat_map(|member| member.statements()).cloned().collect()
+        Some(members.flat_map(|member| member.statements()).cloned().collect())
     }
 
     /// The names and addresses that two active members have.

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 
 use vswitch_link::{LinkId, MAX_MESSAGE, NodeId};
+use vswitch_relay::Vni;
 
 use super::{Action, Now, Overlay, Standing};
 use crate::Weighted;
@@ -18,6 +19,8 @@ const COMPARE_MS: u64 = 5000;
 /// A node changes its presence no more often than this.
 const PRESENCE_MS: u64 = 1000;
 const MAX_LEAVES: usize = 2048;
+/// A VLAN's 12 bits above a MAC's 48.
+const LEAF_BITS: u32 = 60;
 
 #[derive(Default)]
 pub struct Gossip {
@@ -106,7 +109,20 @@ impl Overlay {
     }
 
     pub(super) fn hear_buckets(&mut self, link: LinkId, digests: &[u64]) {
-        self.send_statements(link, self.roster.differences(digests), false);
+        match self.roster.differences(digests) {
+            Some(statements) => self.send_statements(link, statements, false),
+            None => self.malformed += 1,
+        }
+    }
+
+    pub(super) fn hear_leaves(&mut self, peer: NodeId, vni: u32, hosts: Vec<u64>) {
+        let sound = vni <= Vni::MAX
+            && hosts.len() <= MAX_LEAVES
+            && hosts.iter().all(|host| host >> LEAF_BITS == 0);
+        match sound {
+            true => self.actions.push(Action::Leaves { peer, vni, hosts }),
+            false => self.malformed += 1,
+        }
     }
 
     fn send_statements(&mut self, link: LinkId, mut statements: Vec<Statement>, news: bool) {

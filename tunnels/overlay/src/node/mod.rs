@@ -72,7 +72,8 @@ pub enum Action {
     Send(LinkId, Vec<u8>),
     /// Close the link, for this reason.
     Close(LinkId, &'static str),
-    /// Judge an application as an admin, store the outcome, and then [`Overlay::answer`].
+    /// Judge an application as an admin, store the outcome, and then [`Overlay::answer`]. The same
+    /// one comes again if the answer is slow or lost.
     Judge(Ticket, Box<Application>),
     /// Store [`Overlay::credentials`], and use them for new links.
     NewCredentials,
@@ -242,8 +243,8 @@ impl Overlay {
             self.review_ring();
             self.review_paths();
             self.review_gossip();
-            self.review_signalling();
             self.review_routes();
+            self.review_signalling();
             self.stirred = false;
         }
         std::mem::take(&mut self.actions)

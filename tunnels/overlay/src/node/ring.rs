@@ -81,6 +81,7 @@ impl Overlay {
     pub(super) fn abandon(&mut self, link: LinkId, peer: NodeId, reason: String) {
         if self.neighbours.get(&peer).is_some_and(|neighbour| neighbour.link == link) {
             let lost = self.neighbours.remove(&peer).is_some_and(|gone| gone.role().is_some());
+            self.long_links.iter_mut().for_each(|long| long.note_loss(peer));
             self.actions.push(Action::Unlinked { peer, reason, lost });
         }
     }

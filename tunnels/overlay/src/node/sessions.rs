@@ -12,7 +12,7 @@ use vswitch_link::{Call, LinkId, NodeId};
 use super::dialer::RING_TAG;
 use super::{Action, Overlay, Standing};
 use crate::Role;
-use crate::membership::Statement;
+use crate::membership::{Fact, Statement};
 use crate::message::{Boot, Message};
 
 const GREETING_MS: u64 = 5000;
@@ -64,7 +64,9 @@ impl Overlay {
         remote: SocketAddr,
         call: Option<Call>,
     ) {
-        if self.standing() != Standing::Member || peer == self.id {
+        // A node whose admission fell with its admin listens, since a hello may bring a new one.
+        let listens = self.standing() == Standing::Member || self.roster.get(self.id).is_none();
+        if !listens || peer == self.id {
             return self.actions.push(Action::Close(link, "this node is not taking part"));
         }
         let pinned = call.is_some_and(|call| call.tag != RING_TAG);
@@ -81,10 +83,21 @@ impl Overlay {
             offered: None,
         };
         self.sessions.insert(link, session);
-        self.send(
-            link,
-            &Message::Hello { boot: self.boot, pinned, statements: self.roster.lineage(self.id) },
-        );
+        let statements = self.introduction(peer);
+        self.send(link, &Message::Hello { boot: self.boot, pinned, statements });
+    }
+
+    /// What shows `peer` that this node is a member. An admin's revocation in that may undo the
+    /// peer's own admission, so the one that replaces it goes along.
+    fn introduction(&self, peer: NodeId) -> Vec<Statement> {
+        let mut statements = self.roster.lineage(self.id);
+        let is_revocation = |held: &Statement| matches!(held.fact(), Fact::Revocation(_));
+        if statements.iter().any(is_revocation) {
+            let mut theirs = self.roster.lineage(peer);
+            theirs.retain(|statement| !statements.contains(statement));
+            statements.extend(theirs);
+        }
+        statements
     }
 
     pub(super) fn receive(&mut self, link: LinkId, message: Message) {
@@ -94,6 +107,10 @@ impl Overlay {
             (Stage::Greeting, Message::Hello { boot, pinned, statements }) => {
                 (session.boot, session.pinned) = (boot, session.pinned || pinned);
                 self.hear_hello(link, peer, statements);
+            }
+            // The link was dismissed before the peer's hello came.
+            (Stage::Dismissed { .. }, Message::Hello { statements, .. }) => {
+                self.hear(statements, Some(peer), true)
             }
             (Stage::Greeting, _) | (_, Message::Hello { .. }) => self.malformed += 1,
             // A node that each end believes revoked may still be shown that it is.
@@ -122,9 +139,7 @@ impl Overlay {
             (_, Message::Decline {}) => self.hear_decline(peer),
             (_, Message::Digest { digest }) => self.hear_digest(link, digest),
             (_, Message::Buckets { digests }) => self.hear_buckets(link, &digests),
-            (_, Message::Leaves { vni, hosts }) => {
-                self.actions.push(Action::Leaves { peer, vni, hosts })
-            }
+            (_, Message::Leaves { vni, hosts }) => self.hear_leaves(peer, vni, hosts),
             (_, Message::Routed { to, from, ttl, signal }) => {
                 self.route_signal(to, from, ttl, signal)
             }

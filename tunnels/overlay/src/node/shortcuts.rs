@@ -33,6 +33,13 @@ impl LongLink {
     pub fn encourage(&mut self) {
         self.tries = 0;
     }
+
+    /// The tries that found a link do not count against the search for its replacement.
+    pub fn note_loss(&mut self, peer: NodeId) {
+        if self.peer == Some(peer) {
+            self.encourage();
+        }
+    }
 }
 
 /// Traffic to one node.

@@ -13,6 +13,8 @@ use crate::message::{Message, Signal, encode};
 
 /// How long a guest waits for an admin's verdict.
 const VERDICT_MS: u64 = 3000;
+/// A signal is lost where the ring is changing, so the application is sent again this often.
+const REAPPLY_MS: u64 = 400;
 /// How often the certificate's age is looked at, and how soon an admin is asked again.
 const CERTIFICATE_CHECK_MS: u64 = 3_600_000;
 const RENEWAL_RETRY_MS: u64 = 30_000;
@@ -30,6 +32,8 @@ pub struct Ticket {
 struct Guest {
     link: LinkId,
     remote: SocketAddr,
+    application: Application,
+    ask_at: u64,
     until: u64,
 }
 
@@ -99,15 +103,30 @@ impl Overlay {
             return self.actions.push(Action::Refused { remote, reason: REASON.to_owned() });
         };
         let guest = self.rng.u64(..);
-        self.signalling
-            .guests
-            .insert(guest, Guest { link, remote, until: self.alarm.now + VERDICT_MS });
-        if self.roster.get(application.admin).is_some_and(|admin| !admin.is_active()) {
+        let (admin, ask_at, until) =
+            (application.admin, self.alarm.now, self.alarm.now + VERDICT_MS);
+        self.signalling.guests.insert(guest, Guest { link, remote, application, ask_at, until });
+        if self.roster.get(admin).is_some_and(|admin| !admin.is_active()) {
             let refusal =
                 Refusal::Other("the admin that made the token is no longer a member".to_owned());
-            return self.tell_guest(guest, &Err(refusal));
+            self.tell_guest(guest, &Err(refusal));
         }
-        self.signal(application.admin, Signal::Apply { guest, application });
+    }
+
+    fn review_guests(&mut self) {
+        for number in self.signalling.guests.keys().copied().collect::<Vec<_>>() {
+            let Some(guest) = self.signalling.guests.get_mut(&number) else { continue };
+            if self.alarm.reached(guest.until) {
+                self.tell_guest(number, &Err(Refusal::AdminAway));
+            } else if self.alarm.reached(guest.ask_at) {
+                // This node loses no signal to itself.
+                let is_here = guest.application.admin == self.id;
+                guest.ask_at = if is_here { guest.until } else { self.alarm.now + REAPPLY_MS };
+                self.alarm.reached(guest.ask_at);
+                let application = guest.application.clone();
+                self.signal(application.admin, Signal::Apply { guest: number, application });
+            }
+        }
     }
 
     /// The guest closes the link when it has read this, and the endpoint does if it does not.
@@ -133,11 +152,7 @@ impl Overlay {
     }
 
     pub(super) fn review_signalling(&mut self) {
-        let guests =
-            self.signalling.guests.iter().filter(|(_, guest)| self.alarm.reached(guest.until));
-        for guest in guests.map(|(&guest, _)| guest).collect::<Vec<_>>() {
-            self.tell_guest(guest, &Err(Refusal::AdminAway));
-        }
+        self.review_guests();
         if self.standing() != Standing::Member {
             return;
         }
