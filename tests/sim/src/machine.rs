@@ -1,0 +1,101 @@
+//! One machine: what it has stored, and the process that runs from that.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use vswitch_link::NodeId;
+use vswitch_link::identity::{Credentials, NodeKey};
+use vswitch_overlay::membership::{Invite, Refusal, Roster, Token};
+use vswitch_overlay::{Contact, Now, Overlay, Settings, Start, Tuning};
+use vswitch_relay::{FloodLimit, Segment, Tables, Vni};
+
+use crate::underlay::{PORT, address_of};
+
+/// A state folder.
+#[derive(Clone)]
+pub struct Stored {
+    pub credentials: Credentials,
+    pub roster: Roster,
+    pub hints: BTreeMap<NodeId, Contact>,
+    pub invites: Vec<Invite>,
+}
+
+impl Stored {
+    pub fn new((credentials, roster): (Credentials, Roster)) -> Stored {
+        Stored { credentials, roster, hints: BTreeMap::new(), invites: Vec::new() }
+    }
+}
+
+/// A running node.
+pub struct Process {
+    pub overlay: Overlay,
+    pub tables: Tables,
+    /// The time for which it was last put on the agenda.
+    pub wakes_at: Option<u64>,
+    /// Bytes for each node since the last report to the control plane.
+    pub traffic: BTreeMap<NodeId, u64>,
+    /// Whether the host has sent a frame, so that the bridge knows it.
+    pub knows_host: bool,
+}
+
+/// What a machine is doing.
+pub enum Activity {
+    Off,
+    Applying { token: Box<Token>, key: NodeKey, name: String },
+    Refused(Refusal),
+    Running(Box<Process>),
+}
+
+pub struct Machine {
+    pub tuning: Tuning,
+    /// Absent until it is admitted.
+    pub stored: Option<Stored>,
+    pub activity: Activity,
+    /// The control messages that it has sent, and their bytes.
+    pub sent: (u64, u64),
+}
+
+pub fn settings(machine: usize, tuning: Tuning) -> Settings {
+    let contacts = vec![address_of(machine).into()];
+    Settings { tuning, contacts, port: PORT, ..Settings::default() }
+}
+
+impl Machine {
+    pub fn process(&self) -> Option<&Process> {
+        if let Activity::Running(process) = &self.activity { Some(process) } else { None }
+    }
+
+    pub fn process_mut(&mut self) -> Option<&mut Process> {
+        if let Activity::Running(process) = &mut self.activity { Some(process) } else { None }
+    }
+
+    pub fn boot(&mut self, number: usize, seed: u64, now: Now) {
+        let Stored { credentials, roster, hints, .. } =
+            self.stored.clone().expect("only a machine that was admitted can start");
+        let settings = settings(number, self.tuning);
+        let tables = Tables {
+            applications: Vec::new(),
+            segments: vec![Arc::new(Segment::new(0, Vni::default(), None, 0))],
+            flood_limit: Arc::new(FloodLimit::new(self.tuning.flood_rate)),
+            port: PORT,
+            network_tag: 0,
+        };
+        self.activity = Activity::Running(Box::new(Process {
+            overlay: Overlay::new(Start { credentials, roster, hints, settings, seed }, now),
+            tables,
+            wakes_at: None,
+            traffic: BTreeMap::new(),
+            knows_host: false,
+        }));
+    }
+
+    /// Brings the state folder up to date.
+    pub fn store(&mut self) {
+        if let (Activity::Running(process), Some(stored)) = (&self.activity, &mut self.stored) {
+            stored.credentials = process.overlay.credentials().clone();
+            stored.roster = process.overlay.roster().clone();
+            let adjacencies = process.overlay.adjacencies();
+            stored.hints.extend(adjacencies.map(|link| (link.peer, link.remote.into())));
+        }
+    }
+}
