@@ -1,8 +1,8 @@
 //! The virtio-net header, which carries a frame's [`Offload`] to and from TAP devices and packet
 //! sockets. Links use it too, so it is little-endian on every machine (virtio 1.2, section 5.1.6).
 
-use crate::checksum::{self, SCTP_FIELD};
-use crate::layout::protocol;
+use crate::checksum::{self, SCTP_FIELD, TCP_FIELD, UDP_FIELD};
+use crate::layout::{ethertype, protocol};
 use crate::segment::{CWR, TCP_FLAGS};
 use crate::{Checksum, DropReason, Fragment, Frame, Gso, GsoKind, Layout, Offload, Segmenter};
 
@@ -15,6 +15,7 @@ const GSO_TCP4: u8 = 1;
 const GSO_TCP6: u8 = 4;
 const GSO_UDP: u8 = 5;
 const GSO_ECN: u8 = 0x80;
+const ICMP_FIELD: usize = 2;
 
 /// The header that describes `frame`.
 #[inline]
@@ -63,24 +64,45 @@ pub fn apply(header: &[u8; LEN], frame: &mut Frame) -> Result<(), DropReason> {
     };
     frame.offload = Offload { checksum, gso: kind.map(|kind| Gso { kind, mss }) };
     match (checksum, kind) {
-        (Checksum::Pending { .. }, None) if usize::from(offset) == SCTP_FIELD => finish_sctp(frame),
+        (Checksum::Pending { .. }, None) => accept_pending(frame, start.into(), offset.into()),
         (_, None) => Ok(()),
         (Checksum::Pending { .. }, Some(_)) => Segmenter::new(frame).map(drop),
         (_, Some(_)) => reopen_merged(frame),
     }
 }
 
+/// A pending checksum is written after the rules have run. If it could lie over a field that they
+/// match, a sender could show them one packet and have another sent.
+#[inline]
+fn accept_pending(frame: &mut Frame, start: usize, offset: usize) -> Result<(), DropReason> {
+    let layout = Layout::parse(frame)?;
+    let field = start.checked_sub(layout.l4).ok_or(DropReason::BadOffload)? + offset;
+    let is_clear = match layout.protocol {
+        protocol::TCP => field >= TCP_FIELD,
+        protocol::UDP => field >= UDP_FIELD,
+        protocol::SCTP => field >= SCTP_FIELD,
+        // Rules also match the body of neighbour discovery.
+        protocol::ICMP | protocol::ICMPV6 => field == ICMP_FIELD,
+        _ => !matches!(layout.ethertype, ethertype::ARP | ethertype::RARP),
+    };
+    if !is_clear {
+        return Err(DropReason::BadOffload);
+    }
+    if offset == SCTP_FIELD {
+        finish_sctp(frame, &layout);
+    }
+    Ok(())
+}
+
 /// The header cannot say that the pending checksum is SCTP's CRC, so the next hop would get it wrong.
 #[cold]
-fn finish_sctp(frame: &mut Frame) -> Result<(), DropReason> {
-    let layout = Layout::parse(frame)?;
+fn finish_sctp(frame: &mut Frame, layout: &Layout) {
     if layout.protocol == protocol::SCTP && layout.fragment == Fragment::Whole {
         let packet = &mut frame[layout.l4..layout.end];
         let crc = checksum::sctp(packet);
         packet[SCTP_FIELD..SCTP_FIELD + 4].copy_from_slice(&crc);
         frame.offload.checksum = Checksum::Unchecked;
     }
-    Ok(())
 }
 
 /// A NIC that merges segments in hardware leaves the checksum of the first one.
@@ -135,5 +157,25 @@ mod tests {
             apply(&[1, 0, 0, 0, 0, 0, 34, 0, 7, 0], &mut frame),
             Err(DropReason::BadOffload)
         );
+    }
+
+    #[test]
+    fn a_pending_checksum_cannot_overwrite_what_rules_match() {
+        let pend = |mut frame: Frame, start, offset| {
+            apply(&[1, 0, 0, 0, 0, 0, start, 0, offset, 0], &mut frame)
+        };
+        let tcp = || Packet::tcp4().frame(&[0; 40]);
+        // The destination's MAC, IP address and port, and the flags.
+        for (start, offset) in [(0, 0), (14, 18), (34, 2), (36, 0), (34, 12)] {
+            assert_eq!(pend(tcp(), start, offset), Err(DropReason::BadOffload), "{start}+{offset}");
+        }
+        assert_eq!(pend(tcp(), 34, 16), Ok(()));
+
+        let mut arp = tcp();
+        arp[12..14].copy_from_slice(&ethertype::ARP.to_be_bytes());
+        assert_eq!(pend(arp, 14, 16), Err(DropReason::BadOffload));
+
+        let tunnelled = Packet::udp4().frame(&[&[0; 8], &tcp()[..]].concat());
+        assert_eq!(pend(tunnelled, 50 + 34, 16), Ok(()));
     }
 }
