@@ -15,6 +15,8 @@ use crate::message::Message;
 
 /// After this long, a node that has not answered no longer holds up the search for the next.
 const OVERDUE_MS: u64 = 300;
+/// The same for a copy that stood down. It outlasts a call and the contest that follows.
+const COPY_OVERDUE_MS: u64 = 4000;
 /// The most further nodes that are called at once because others are overdue.
 const MAX_LOOKAHEAD: usize = 32;
 /// How long an unwanted link stays open, out of the routes, for the frames that are still on it.
@@ -101,7 +103,9 @@ impl Overlay {
     pub(super) fn review_ring(&mut self) {
         let mut wanted = BTreeMap::new();
         if self.standing() == Standing::Member {
-            self.want_nearest(Role::Successor, self.settings.tuning.successors, &mut wanted);
+            let most = if self.is_returning_copy() { 1 } else { usize::MAX };
+            let successors = self.settings.tuning.successors.min(most);
+            self.want_nearest(Role::Successor, successors, &mut wanted);
             self.want_nearest(Role::Predecessor, 1, &mut wanted);
             let is_new =
                 |peer| !matches!(self.wanted.get(peer), Some(Role::Successor | Role::Predecessor));
@@ -110,14 +114,24 @@ impl Overlay {
             }
             self.want_long_links(&mut wanted);
             self.want_busy_nodes(&mut wanted);
+        } else {
+            self.long_links.clear();
+            self.demand.clear();
         }
         self.wanted = wanted;
         self.dial_wanted();
         self.tell_neighbours();
     }
 
+    /// A copy that stood down calls only the nodes on either side of it, since those are sure to
+    /// know whether the other copy still runs. Any other might welcome it, and then lose it again.
+    fn is_returning_copy(&self) -> bool {
+        self.stood_down_until != 0 && self.neighbours.is_empty() && self.is_cloned(self.alarm.now)
+    }
+
     fn want_nearest(&mut self, role: Role, count: usize, wanted: &mut BTreeMap<NodeId, Role>) {
         let (own, clockwise) = (self.id, role == Role::Successor);
+        let patience = if self.is_returning_copy() { COPY_OVERDUE_MS } else { OVERDUE_MS };
         let mut ring = self.roster.clockwise(own);
         let (mut linked, mut pending, mut overdue) = (0, 0, 0);
         while linked < count && linked + pending < count + overdue.min(MAX_LOOKAHEAD) {
@@ -130,7 +144,7 @@ impl Overlay {
                 continue;
             } else if self
                 .alarm
-                .reached(self.dialer.since(member.id).unwrap_or(self.alarm.now) + OVERDUE_MS)
+                .reached(self.dialer.since(member.id).unwrap_or(self.alarm.now) + patience)
             {
                 overdue += 1;
             } else {
