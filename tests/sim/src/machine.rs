@@ -6,7 +6,7 @@ use std::sync::Arc;
 use vswitch_link::NodeId;
 use vswitch_link::identity::{Credentials, NodeKey};
 use vswitch_overlay::membership::{Invite, Refusal, Roster, Token};
-use vswitch_overlay::{Contact, Now, Overlay, Settings, Start, Tuning};
+use vswitch_overlay::{Contact, Now, Overlay, Plan, Settings, Start, Tuning};
 use vswitch_relay::{FloodLimit, Segment, Tables, Vni};
 
 use crate::underlay::{PORT, address_of};
@@ -48,6 +48,7 @@ pub enum Activity {
 
 pub struct Machine {
     pub tuning: Tuning,
+    pub plans: BTreeMap<u8, Plan>,
     /// Absent until it is admitted.
     pub stored: Option<Stored>,
     pub activity: Activity,
@@ -55,12 +56,16 @@ pub struct Machine {
     pub sent: (u64, u64),
 }
 
-pub fn settings(machine: usize, tuning: Tuning) -> Settings {
-    let contacts = vec![address_of(machine).into()];
-    Settings { tuning, contacts, port: PORT, ..Settings::default() }
-}
-
 impl Machine {
+    pub fn new(tuning: Tuning, stored: Option<Stored>) -> Machine {
+        Machine { tuning, plans: BTreeMap::new(), stored, activity: Activity::Off, sent: (0, 0) }
+    }
+
+    pub fn settings(&self, number: usize) -> Settings {
+        let contacts = vec![address_of(number).into()];
+        Settings { tuning: self.tuning, plans: self.plans.clone(), contacts, port: PORT }
+    }
+
     pub fn process(&self) -> Option<&Process> {
         if let Activity::Running(process) = &self.activity { Some(process) } else { None }
     }
@@ -72,7 +77,7 @@ impl Machine {
     pub fn boot(&mut self, number: usize, seed: u64, now: Now) {
         let Stored { credentials, roster, hints, .. } =
             self.stored.clone().expect("only a machine that was admitted can start");
-        let settings = settings(number, self.tuning);
+        let settings = self.settings(number);
         let tables = Tables {
             applications: Vec::new(),
             segments: vec![Arc::new(Segment::new(0, Vni::default(), None, 0))],

@@ -8,7 +8,7 @@ use vswitch_overlay::membership::{
 };
 use vswitch_overlay::{Ticket, Tuning};
 
-use crate::machine::{Activity, Stored, settings};
+use crate::machine::{Activity, Stored};
 use crate::underlay::address_of;
 use crate::{Conditions, Network};
 
@@ -49,7 +49,7 @@ impl Network {
         }
         // A founder that is alone has not said where it is.
         for (machine, member) in members.iter().enumerate().filter(|_| tunings.len() > 1) {
-            let contacts = settings(machine, tunings[machine]).contacts;
+            let contacts = vec![address_of(machine).into()];
             let presence = Fact::Presence(Presence { contacts, ..Presence::default() });
             roster.restore([Statement::sign(member, member.id(), 1, presence)]);
         }

@@ -1,16 +1,17 @@
 //! The clock, the loop that stands in for each machine's daemon, and the faults.
 
+use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
 use vswitch_link::{Call, NodeId};
-use vswitch_overlay::{Action, Now, Overlay, Tuning};
+use vswitch_overlay::{Action, Now, Overlay, Plan, Tuning};
 use vswitch_packet::Mac;
 
 use crate::agenda::Agenda;
 use crate::links::{Arrival, Links};
-use crate::machine::{Activity, Machine, Stored, settings};
+use crate::machine::{Activity, Machine, Stored};
 use crate::traffic::{Traffic, host_of};
-use crate::underlay::{Conditions, Station, Underlay};
+use crate::underlay::{Conditions, Station, Underlay, address_of};
 
 /// The date at which every run begins, in Unix seconds.
 const FIRST_DATE: u64 = 1_800_000_000;
@@ -69,7 +70,7 @@ impl Network {
 
     pub(crate) fn add(&mut self, id: NodeId, tuning: Tuning, stored: Option<Stored>) -> usize {
         self.links.underlay.stations.push(Station { id, running: false, side: 0 });
-        self.machines.push(Machine { tuning, stored, activity: Activity::Off, sent: (0, 0) });
+        self.machines.push(Machine::new(tuning, stored));
         self.machines.len() - 1
     }
 
@@ -81,6 +82,11 @@ impl Network {
     /// A machine's node ID.
     pub fn id(&self, machine: usize) -> NodeId {
         self.links.underlay.stations[machine].id
+    }
+
+    /// A machine's one address in the simulated network. No other address answers.
+    pub fn address(&self, machine: usize) -> SocketAddr {
+        address_of(machine)
     }
 
     /// A running machine's control plane.
@@ -149,7 +155,18 @@ impl Network {
     /// Changes a running machine's part of the ring.
     pub fn tune(&mut self, machine: usize, tuning: Tuning) {
         self.machines[machine].tuning = tuning;
-        self.with_overlay(machine, |overlay, _| overlay.configure(settings(machine, tuning)));
+        self.configure(machine);
+    }
+
+    /// Sets one of a running machine's applications, as an outside control plane would.
+    pub fn plan(&mut self, machine: usize, application: u8, plan: Plan) {
+        self.machines[machine].plans.insert(application, plan);
+        self.configure(machine);
+    }
+
+    fn configure(&mut self, machine: usize) {
+        let settings = self.machines[machine].settings(machine);
+        self.with_overlay(machine, |overlay, _| overlay.configure(settings));
     }
 
     /// Moves every machine's date on, while no time passes for its timers.

@@ -159,11 +159,16 @@ impl Network {
     /// Sends a probe between each pair at once, and runs until they have ended. For each that was
     /// answered by its destination, gives the hops that it took to get there.
     pub fn ping(&mut self, pairs: &[(usize, usize)]) -> Vec<Option<usize>> {
+        self.ping_in(0, pairs)
+    }
+
+    /// The same by the routes of any application in which nodes keep their own IDs.
+    pub fn ping_in(&mut self, application: u8, pairs: &[(usize, usize)]) -> Vec<Option<usize>> {
         let first = self.traffic.answers.len();
         for &(from, to) in pairs {
             let (number, to) = (self.traffic.answers.len() as u32, self.id(to));
             self.traffic.answers.push(None);
-            self.with_relay(from, |relay| relay.probe(0, to, INITIAL_TTL, number));
+            self.with_relay(from, |relay| relay.probe(application, to, INITIAL_TTL, number));
         }
         self.drain();
         let hops = |answer: &Option<ProbeAnswer>| {

@@ -102,6 +102,7 @@ fn both_copies_of_a_cloned_node_report_the_clash_and_the_network_does_not_flap()
         let mut network = settled(seed, all[seed as usize % all.len()], &[shape(2, 2); 20]);
         let copy = network.clone_machine(7);
         network.restart(copy);
+        network.tune(copy, shape(1 + seed as usize % 5, 2));
         network.run_for(15_000);
         let changes = network.link_changes().len();
         let roster = network.overlay(0).roster().digest();
@@ -134,7 +135,7 @@ fn the_copy_takes_over_when_the_original_is_gone() {
 
 #[test]
 fn of_two_copies_that_start_together_one_keeps_the_identity() {
-    for seed in seeds(8) {
+    for seed in seeds(16) {
         let mut network = settled(seed, Conditions::WAN, &[shape(2, 2); 16]);
         let copy = network.clone_machine(7);
         network.restart(7);

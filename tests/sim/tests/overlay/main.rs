@@ -2,6 +2,7 @@
 
 mod faults;
 mod flood;
+mod locators;
 mod membership;
 mod ring;
 
