@@ -88,9 +88,12 @@ impl ParseError {
     /// Suggests the first of the `valid` words that is fewest edits away.
     pub(super) fn among<'a>(mut self, valid: impl IntoIterator<Item = &'a str>) -> ParseError {
         let word = self.word().to_lowercase();
+        let (len, most) = (word.chars().count(), word.len().div_ceil(2).min(4));
+        // Counting edits is slow, and most words are ruled out by their length alone.
+        let alike = valid.into_iter().filter(|valid| valid.chars().count().abs_diff(len) <= most);
         let edits = |valid: &str| strsim::osa_distance(&word, &valid.to_lowercase());
-        let nearest = valid.into_iter().map(|valid| (edits(valid), valid)).min_by_key(|it| it.0);
-        let near = nearest.filter(|&(edits, _)| edits <= word.len().div_ceil(2).min(4));
+        let nearest = alike.map(|valid| (edits(valid), valid)).min_by_key(|it| it.0);
+        let near = nearest.filter(|&(edits, _)| edits <= most);
         self.0.suggestion = near.map(|(_, valid)| valid.to_owned());
         self
     }
