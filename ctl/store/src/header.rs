@@ -28,6 +28,8 @@ const LEN: usize = 336;
 const FLAG_CURRENT_SLOT: u8 = 1;
 const FLAG_NEEDS_RECOVERY: u8 = 2;
 const MAGIC_BYTES: &[u8] = b"vswitch\0";
+/// redb makes no larger region, but sizes its page maps by what the header says, unchecked.
+const MAX_REGION_PAGES: u32 = 1 << 20;
 
 /// The header and its seal. It selects one commit, and so stands for a state of the store.
 #[derive(Clone, Debug)]
@@ -52,6 +54,9 @@ impl Header {
         let mut header = Self([0; LEN]);
         disk.read(0, &mut header.0)?;
         header.check_seal()?;
+        if header.field(REGION_DATA_PAGES) > MAX_REGION_PAGES {
+            return Err(Fault::damaged("its header states an impossible region size"));
+        }
         match header.file_len() {
             full if u128::from(len) < full => {
                 Err(Fault::damaged(format!("it is truncated to {len} of {full} bytes")))
@@ -134,5 +139,22 @@ impl StorageBackend for Sealing {
         Header::seal(data, FORMAT)
             .ok_or_else(|| io::Error::other("redb wrote a header of an unknown length"))?
             .write(&self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use redb::backends::InMemoryBackend;
+
+    use super::*;
+
+    #[test]
+    fn a_sealed_header_cannot_ask_for_gigabytes_of_page_maps() {
+        let disk: Disk = Arc::new(InMemoryBackend::new());
+        drop(crate::store::database(&disk).unwrap());
+        let Header(mut bytes) = Header::read(&disk).unwrap();
+        bytes[REGION_DATA_PAGES + 3] = 0xff;
+        Header::seal(&bytes[..MAGIC], FORMAT).unwrap().write(&disk).unwrap();
+        assert!(matches!(Header::read(&disk), Err(Fault::Damaged(_))));
     }
 }
