@@ -99,7 +99,14 @@ impl Node {
     }
 
     fn hear(&mut self, serial: u32, peer: &Credentials, message: &str) {
-        self.handle(Event::Message { link: link(serial), peer: peer.id(), bytes: message.into() });
+        // A link delivers nothing longer.
+        if message.len() <= MAX_MESSAGE {
+            self.handle(Event::Message {
+                link: link(serial),
+                peer: peer.id(),
+                bytes: message.into(),
+            });
+        }
     }
 
     fn handle(&mut self, event: Event) {
