@@ -87,8 +87,10 @@ impl Overlay {
         let mut links = std::mem::take(&mut self.long_links);
         links.resize(count, LongLink::default());
         for long in &mut links {
-            // A link that was drawn for a network of half or twice the size has the wrong length.
-            if long.peer.is_some() && (size >= 2 * long.size || 2 * size <= long.size) {
+            // A link that was drawn for another size has the wrong length, and none leads to the
+            // nodes that have come since. Drawing anew after each quarter of growth costs a few
+            // times `k` links for each node that joins, whatever the size.
+            if long.peer.is_some() && 4 * size.abs_diff(long.size) > size.min(long.size) {
                 *long = LongLink::default();
             }
             if size.abs_diff(long.size) * 8 > size && long.peer.is_none() {
