@@ -27,6 +27,7 @@ fn main() -> Result<(), ParseIntError> {
     for nodes in [16, 64, 256, 1024, 4096] {
         show(&format!("Upkeep, {nodes} nodes"), || measure::upkeep(seed, nodes));
     }
+    show("E7, 128 nodes that join by token", || measure::hops_after_joining(seed, 128, None));
     for nodes in [128, 1000, 10_000] {
         show(&format!("E7, {nodes} nodes"), || measure::hops(seed, nodes, None));
     }

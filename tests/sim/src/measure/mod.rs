@@ -10,7 +10,7 @@ mod tree;
 use vswitch_overlay::Tuning;
 
 pub use self::faults::{Churn, churn, repair_ms};
-pub use self::scale::{Flood, Hops, Upkeep, flood, hops, upkeep};
+pub use self::scale::{Flood, Hops, Upkeep, flood, hops, hops_after_joining, upkeep};
 pub use self::tree::{BesideTree, OnDemand, Paths, beside_tree, on_demand};
 use crate::{Conditions, Network};
 

@@ -3,8 +3,8 @@
 use vswitch_overlay::Tuning;
 
 use super::{draw_pairs, settled, settled_route, with_long_links};
-use crate::Network;
 use crate::links::KEEP_ALIVE_MS;
+use crate::{Conditions, Network};
 
 /// With more pairs than this, so many are drawn.
 const MAX_PAIRS: usize = 1_000_000;
@@ -34,12 +34,30 @@ impl Hops {
 
 /// E7: the hops between all pairs of up to 1,000 nodes, or between a million pairs of more.
 pub fn hops(seed: u64, nodes: usize, long_links: Option<usize>) -> Hops {
-    let network = settled(seed, nodes, with_long_links(long_links));
+    hops_in(&settled(seed, nodes, with_long_links(long_links)), seed)
+}
+
+/// The same for nodes that join by token, ten a second, so that most long links are drawn while the
+/// network is smaller. Every node checks every signature, so the time grows with the size squared.
+pub fn hops_after_joining(seed: u64, nodes: usize, long_links: Option<usize>) -> Hops {
+    let tuning = with_long_links(long_links);
+    let mut network = Network::found(seed, Conditions::LAN, tuning);
+    let token = network.invite(0, nodes as u32).expect("the founder is an admin");
+    for _ in 1..nodes {
+        network.join(&token, 0, tuning).expect("the token is good");
+        network.run_for(100);
+    }
+    network.settle();
+    hops_in(&network, seed)
+}
+
+fn hops_in(network: &Network, seed: u64) -> Hops {
+    let nodes = network.machines.len();
     let pairs = match nodes * (nodes - 1) {
         ..=MAX_PAIRS => network.pairs(),
         _ => draw_pairs(seed, nodes, MAX_PAIRS),
     };
-    Hops::of(pairs.into_iter().map(|pair| settled_route(&network, pair).len() - 1))
+    Hops::of(pairs.into_iter().map(|pair| settled_route(network, pair).len() - 1))
 }
 
 /// What a node spends on a network that carries no frames.

@@ -76,6 +76,14 @@ fn among_128_nodes_routes_have_a_mean_of_2_6_hops_and_at_most_7() {
 }
 
 #[test]
+fn routes_are_as_short_when_the_128_join_one_by_one() {
+    for seed in seeds(1) {
+        let hops = measure::hops_after_joining(seed, 128, Some(7));
+        assert!(hops.mean <= 2.6 && hops.largest <= 7, "{hops:?}");
+    }
+}
+
+#[test]
 fn probes_take_the_routes_that_are_measured() {
     let mut network = settled(1, Conditions::WAN, &[shape(2, 2); 40]);
     let pairs = network.pairs();
