@@ -12,7 +12,7 @@ use vswitch_ports::io::Engine;
 use crate::mailbox::{Mailbox, Shared};
 use crate::published::Published;
 use crate::worker::Worker;
-use crate::{Command, Cores, News, Report, Switch, cores};
+use crate::{Command, Cores, NetworkId, News, Report, Switch, cores};
 
 /// What a worker does when it has nothing to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,6 +127,13 @@ impl Crew {
         self.shared.switch.replace(&self.switch);
         self.sync();
         drop(old);
+    }
+
+    /// Stops the networks that `is_gone` accepts, and leaves all else as it is.
+    pub fn withdraw(&mut self, is_gone: impl Fn(NetworkId) -> bool) {
+        let mut switch = Switch::clone(&self.switch);
+        switch.networks.retain(|network| !is_gone(network.id));
+        self.publish(switch);
     }
 
     /// Brings the rules' counters up to date.

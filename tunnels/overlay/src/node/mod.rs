@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use vswitch_link::identity::Credentials;
-use vswitch_link::{Event, LinkId, NodeId};
+use vswitch_link::{Event, LinkId, MAX_MESSAGE, NodeId};
 
 use self::dialer::Dialer;
 use self::gossip::Gossip;
@@ -255,8 +255,13 @@ impl Overlay {
         self.alarm.next
     }
 
+    /// Only another member's message can be too long, having grown when it was written again. To
+    /// send it would close the link to a neighbour that did nothing wrong.
     fn send(&mut self, link: LinkId, message: &Message) {
-        self.actions.push(Action::Send(link, encode(message)));
+        match encode(message) {
+            bytes if bytes.len() <= MAX_MESSAGE => self.actions.push(Action::Send(link, bytes)),
+            _ => self.malformed += 1,
+        }
     }
 
     /// This node's ID.

@@ -6,32 +6,41 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE};
 use netlink_packet_route::AddressFamily;
-use netlink_packet_route::RouteNetlinkMessage::{GetAddress, NewAddress};
+use netlink_packet_route::RouteNetlinkMessage::{DelAddress, GetAddress, NewAddress};
 use netlink_packet_route::address::{
     AddressAttribute, AddressHeaderFlags, AddressMessage, AddressMessageBuffer,
 };
 
 use super::{Netlink, garbled};
 
+fn describe(index: u32, address: IpNet) -> AddressMessage {
+    let mut message = AddressMessage::default();
+    (message.header.index, message.header.prefix_len) = (index, address.prefix_len());
+    message.attributes.push(AddressAttribute::Local(address.addr()));
+    match address {
+        IpNet::V4(address) => {
+            message.header.family = AddressFamily::Inet;
+            if address.prefix_len() < 31 {
+                message.attributes.push(AddressAttribute::Broadcast(address.broadcast()));
+            }
+        }
+        IpNet::V6(_) => {
+            message.header.family = AddressFamily::Inet6;
+            message.header.flags = AddressHeaderFlags::Nodad;
+        }
+    }
+    message
+}
+
 impl Netlink {
     /// Gives an interface an address, usable at once, unless it has it already.
     pub fn add_address(&mut self, index: u32, address: IpNet) -> io::Result<()> {
-        let mut message = AddressMessage::default();
-        (message.header.index, message.header.prefix_len) = (index, address.prefix_len());
-        message.attributes.push(AddressAttribute::Local(address.addr()));
-        match address {
-            IpNet::V4(address) => {
-                message.header.family = AddressFamily::Inet;
-                if address.prefix_len() < 31 {
-                    message.attributes.push(AddressAttribute::Broadcast(address.broadcast()));
-                }
-            }
-            IpNet::V6(_) => {
-                message.header.family = AddressFamily::Inet6;
-                message.header.flags = AddressHeaderFlags::Nodad;
-            }
-        }
-        self.request(NewAddress(message), NLM_F_CREATE | NLM_F_REPLACE).map(drop)
+        self.request(NewAddress(describe(index, address)), NLM_F_CREATE | NLM_F_REPLACE).map(drop)
+    }
+
+    /// Takes an address from an interface.
+    pub fn remove_address(&mut self, index: u32, address: IpNet) -> io::Result<()> {
+        self.request(DelAddress(describe(index, address)), 0).map(drop)
     }
 
     /// The addresses by which other hosts might reach this one, each with its interface's index.

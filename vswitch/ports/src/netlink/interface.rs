@@ -35,6 +35,8 @@ pub enum Setting<'a> {
     Up,
     /// Set its Ethernet address.
     Mac(Mac),
+    /// Set its MTU.
+    Mtu(u32),
     /// Set its description.
     Alias(&'a str),
 }
@@ -97,6 +99,7 @@ impl Netlink {
                         (LinkFlags::Up, LinkFlags::Up);
                 }
                 Setting::Mac(mac) => message.attributes.push(LinkAttribute::Address(mac.0.into())),
+                Setting::Mtu(mtu) => message.attributes.push(LinkAttribute::Mtu(mtu)),
                 Setting::Alias(alias) => {
                     message.attributes.push(LinkAttribute::IfAlias(alias.into()))
                 }

@@ -3,6 +3,7 @@
 mod address;
 mod interface;
 mod monitor;
+mod route;
 mod shield;
 
 use std::io;

@@ -1,0 +1,250 @@
+//! One port, and whatever is open behind it.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use crossbeam::utils::CachePadded;
+use vswitch_api::port::PortState;
+use vswitch_api::{Error, Kind};
+use vswitch_ports::netlink::{Interface, Netlink, Setting};
+use vswitch_ports::{Device, Null, Replay, System, Tap};
+use vswitch_relay::Segment;
+use vswitch_workers::PortCounters;
+
+use crate::config::{Port, PortKind};
+
+/// The description of the TAP devices that this program made, and so may delete.
+const MARK: &str = "vswitch";
+
+/// What opening a device takes.
+pub struct Host {
+    pub netlink: Netlink,
+    pub workers: usize,
+    pub offloads: bool,
+}
+
+pub enum Open {
+    /// `made` says that the device is new, and `ours` that it goes with the port.
+    Tap {
+        tap: Arc<Tap>,
+        index: u32,
+        made: bool,
+        ours: bool,
+    },
+    System {
+        device: Arc<System>,
+        index: u32,
+    },
+    Plain(Arc<dyn Device>),
+    Segment(Arc<Segment>),
+    Patch,
+}
+
+pub struct LivePort {
+    pub bridge: String,
+    pub name: String,
+    pub config: Arc<Port>,
+    pub counters: Arc<[CachePadded<PortCounters>]>,
+    pub open: Option<Open>,
+    /// Its interface, while that is in this network namespace.
+    pub interface: Option<Interface>,
+    /// The interface has been given the port's settings.
+    pub settled: bool,
+    /// As subscribers were last told.
+    pub state: Option<PortState>,
+    pub error: Option<Error>,
+    /// Frames for which the kernel's queue had no room.
+    pub overflows: u64,
+}
+
+/// Says what was being done, and what to do about the commonest cause.
+fn kernel_error(doing: String, error: &io::Error) -> Error {
+    let remedy = match error.kind() {
+        ErrorKind::PermissionDenied => {
+            "; the daemon needs CAP_NET_ADMIN, CAP_NET_RAW and access to /dev/net/tun"
+        }
+        _ => "",
+    };
+    Kind::Device.because(format!("cannot {doing}: {error}{remedy}"))
+}
+
+impl LivePort {
+    pub fn new(bridge: &str, name: &str, config: &Arc<Port>, workers: usize) -> LivePort {
+        LivePort {
+            bridge: bridge.to_owned(),
+            name: name.to_owned(),
+            config: config.clone(),
+            counters: (0..workers).map(|_| CachePadded::default()).collect(),
+            open: None,
+            interface: None,
+            settled: false,
+            state: None,
+            error: None,
+            overflows: 0,
+        }
+    }
+
+    fn failed(&self, verb: &str) -> impl FnOnce(io::Error) -> Error + use<> {
+        let doing = format!("{verb} {}", self.name);
+        move |error| kernel_error(doing, &error)
+    }
+
+    fn look_up(&self, netlink: &mut Netlink) -> Result<Option<Interface>, Error> {
+        netlink.interface(&self.name).map_err(self.failed("look up"))
+    }
+
+    pub fn device(&self) -> Option<Arc<dyn Device>> {
+        match self.open.as_ref()? {
+            Open::Tap { tap, .. } => Some(tap.clone()),
+            Open::System { device, .. } => Some(device.clone()),
+            Open::Plain(device) => Some(device.clone()),
+            Open::Segment(_) | Open::Patch => None,
+        }
+    }
+
+    /// A new bridge takes over no interface. One left behind by a lost configuration is removed.
+    pub fn make_room(&self, netlink: &mut Netlink) -> Result<(), Error> {
+        match (&self.config.kind, self.look_up(netlink)?) {
+            (PortKind::Host { .. }, Some(stale)) if stale.alias == MARK && !stale.running => {
+                netlink.delete(stale.index).map_err(self.failed("replace"))
+            }
+            (PortKind::Host { .. }, Some(_)) => Err(Kind::Exists.because(format!(
+                "the host has an interface called {} already; a bridge needs a name of its own",
+                self.name
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Opens what is behind the port. Dropping it again leaves the host as it was.
+    pub fn open(&mut self, host: &mut Host) -> Result<(), Error> {
+        let open = match &self.config.kind {
+            PortKind::System => self.open_system(host)?,
+            PortKind::Tap | PortKind::Host { .. } => self.open_tap(host)?,
+            PortKind::Patch { .. } => Open::Patch,
+            PortKind::Null => Open::Plain(Arc::new(Null)),
+            PortKind::Replay { path } => match Replay::open(path, host.workers) {
+                Ok(replay) => Open::Plain(Arc::new(replay)),
+                Err(fault) => {
+                    return Err(Kind::Invalid.because(format!("cannot replay {path:?}: {fault}")));
+                }
+            },
+            PortKind::Overlay(to) => {
+                let segment = Segment::new(to.application, to.vni, to.flood_to, self.config.slot);
+                Open::Segment(Arc::new(segment))
+            }
+        };
+        (self.open, self.settled) = (Some(open), false);
+        Ok(())
+    }
+
+    fn open_system(&mut self, host: &mut Host) -> Result<Open, Error> {
+        let name = &self.name;
+        let interface = self.look_up(&mut host.netlink)?.ok_or_else(|| {
+            Kind::NotFound.because(format!("the host has no interface called {name}"))
+        })?;
+        if interface.mac.is_none() {
+            return Err(Kind::Invalid.because(format!("{name} is not an Ethernet interface")));
+        }
+        let index = interface.index;
+        let device = System::open(index, host.workers).map_err(self.failed("open"))?;
+        self.interface = Some(interface);
+        Ok(Open::System { device: Arc::new(device), index })
+    }
+
+    fn open_tap(&mut self, host: &mut Host) -> Result<Open, Error> {
+        let before = self.look_up(&mut host.netlink)?;
+        let tap = Tap::open(&self.name, host.workers).map_err(|error| match error.kind() {
+            ErrorKind::InvalidInput if before.is_some() => {
+                Kind::Exists.because(format!("the interface {} is not a TAP device", self.name))
+            }
+            _ => self.failed("open the TAP device")(error),
+        })?;
+        self.interface = self.look_up(&mut host.netlink)?;
+        let index = self.interface.as_ref().map_or(0, |interface| interface.index);
+        let (made, ours) = (before.is_none(), before.is_none_or(|before| before.alias == MARK));
+        Ok(Open::Tap { tap: Arc::new(tap), index, made, ours })
+    }
+
+    /// Gives the interface the MTU that `config` asks for, and returns its index and former MTU.
+    pub fn set_mtu(
+        &self,
+        config: &Port,
+        netlink: &mut Netlink,
+    ) -> Result<Option<(u32, u32)>, Error> {
+        let (Some(interface), Some(mtu)) = (&self.interface, config.mtu) else { return Ok(None) };
+        let failed = self.failed(&format!("set an MTU of {mtu} on"));
+        netlink.set(interface.index, &[Setting::Mtu(mtu)]).map_err(failed)?;
+        Ok(Some((interface.index, interface.mtu)))
+    }
+
+    /// Catches up with the host: lets go of a device that is gone, and takes up one that is there.
+    pub fn follow(&mut self, host: &mut Host) -> Result<(), Error> {
+        if self.config.kind.has_interface() {
+            let now = self.look_up(&mut host.netlink)?;
+            let is = |index: &u32| now.as_ref().is_some_and(|now| now.index == *index);
+            match &self.open {
+                Some(Open::System { index, .. }) if is(index) => self.interface = now,
+                // A TAP device goes on working if it is moved to another namespace.
+                Some(Open::Tap { tap, index, .. }) if tap.exists() => {
+                    self.interface = now.clone().filter(|_| is(index));
+                }
+                _ => self.close(&mut host.netlink, false),
+            }
+        }
+        if self.open.is_none() {
+            self.open(host)?;
+        }
+        if !self.settled && self.config.kind.has_interface() {
+            self.set_mtu(&self.config, &mut host.netlink)?;
+            self.settle(host).map_err(self.failed("set up"))?;
+            self.settled = true;
+            return self.follow(host);
+        }
+        Ok(())
+    }
+
+    fn settle(&self, Host { netlink, offloads, .. }: &mut Host) -> io::Result<()> {
+        match self.open {
+            Some(Open::System { index, .. }) => {
+                netlink.set(index, &[Setting::Up])?;
+                netlink.shield(index)
+            }
+            Some(Open::Tap { ref tap, index, made, .. }) => {
+                tap.set_offloads(*offloads && self.config.offloads)?;
+                if self.interface.is_none() {
+                    return Ok(());
+                }
+                let mut settings = vec![Setting::Up];
+                settings.extend(made.then_some(Setting::Alias(MARK)));
+                if let PortKind::Host { mac, address } = self.config.kind {
+                    settings.extend(made.then_some(Setting::Mac(mac)));
+                    address.map_or(Ok(()), |address| netlink.add_address(index, address))?;
+                }
+                netlink.set(index, &settings)?;
+                if made { tap.persist(true) } else { Ok(()) }
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Gives the device back to the host. A TAP device stays, with its addresses, unless the port
+    /// is gone `for_good`.
+    pub fn close(&mut self, netlink: &mut Netlink, for_good: bool) {
+        self.count_overflows();
+        let is_here = self.interface.take().is_some();
+        // These fail when the device is gone, and then there is nothing to undo.
+        let _ = match self.open.take() {
+            Some(Open::System { index, .. }) => netlink.unshield(index),
+            Some(Open::Tap { index, ours: true, .. }) if for_good && is_here => {
+                netlink.delete(index)
+            }
+            Some(Open::Tap { tap, ours: true, .. }) if for_good => tap.persist(false),
+            _ => Ok(()),
+        };
+    }
+
+    pub fn count_overflows(&mut self) {
+        self.overflows += self.device().map_or(0, |device| device.take_overflows());
+    }
+}

@@ -1,0 +1,271 @@
+//! Feeds each overlay what has happened, and carries out what it decides.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use vswitch_api::event::Event;
+use vswitch_api::rpc::success;
+use vswitch_api::{Error, Kind};
+use vswitch_link::{LinkId, NodeId};
+use vswitch_overlay::Action;
+use vswitch_packet::Mac;
+use vswitch_ports::UdpSockets;
+use vswitch_relay::Notice;
+use vswitch_workers::{Command, LinkCommand, NetworkId, News};
+
+use super::Node;
+use super::node::{Dial, link_keys};
+use crate::Daemon;
+use crate::config::record_members;
+use crate::edit::Draft;
+
+/// A roster's changes wait this long, so that a burst of them is one commit. What a crash loses,
+/// the other members tell again.
+const SAVE_DELAY_MS: u64 = 500;
+const SAVE_RETRY_MS: u64 = 5000;
+
+impl Daemon {
+    pub(crate) fn hear(&mut self, news: News) -> Result<(), String> {
+        let now = self.clock.now();
+        let (id, news) = match news {
+            News::Failed(cause) => return Err(cause),
+            News::Link(id, _) | News::Relay(id, _) | News::Traffic(id, _) => (id, news),
+        };
+        let Some(node) = self.nodes.all.get_mut(&id) else { return Ok(()) };
+        match news {
+            News::Link(_, event) => node.overlay.handle(event, now),
+            News::Traffic(_, sent) => {
+                sent.into_iter().for_each(|(to, bytes)| node.overlay.note_traffic(to, bytes, now));
+            }
+            News::Relay(_, Notice::Probe(answer)) => self.hear_probe(id, answer),
+            News::Relay(_, Notice::StandbyChanged(slot)) => self.change_standby(slot),
+            News::Failed(_) => {}
+        }
+        Ok(())
+    }
+
+    /// Remote hosts are now behind another port than the bridge has learned.
+    fn change_standby(&self, slot: u32) {
+        if let Some(port) = self.devices.iter().find(|port| port.config.slot == slot) {
+            self.config.bridges[&port.bridge].flow.macs.forget(|_| true);
+        }
+    }
+
+    /// Does all that is due in every network.
+    pub(crate) fn tend_networks(&mut self) {
+        for id in self.nodes.ids() {
+            loop {
+                let actions = self.nodes.at(id).overlay.poll(self.clock.now());
+                // A link's first frames must find their routes.
+                self.publish_routes(id);
+                if actions.is_empty() {
+                    break;
+                }
+                actions.into_iter().for_each(|action| self.act(id, action));
+            }
+            self.save_roster(id);
+            self.announce(id);
+            self.review_inquiries(id);
+            self.review_waiting(id);
+        }
+    }
+
+    fn publish_routes(&mut self, id: NetworkId) {
+        let Node { overlay, published, .. } = self.nodes.at(id);
+        let current = overlay.applications();
+        if !current.iter().map(Arc::as_ptr).eq(published.iter().map(Arc::as_ptr)) {
+            *published = current.to_vec();
+            self.publish();
+        }
+    }
+
+    fn act(&mut self, id: NetworkId, action: Action) {
+        let (now_ms, node) = (self.clock.ms(), self.nodes.at(id));
+        let command = |link: LinkId, command| {
+            self.crew.send(link.worker.into(), Command::Link(id, command));
+        };
+        match action {
+            Action::Admit(link) => command(link, LinkCommand::Admit(link, true)),
+            Action::Bar(link) => command(link, LinkCommand::Admit(link, false)),
+            Action::Send(link, message) => command(link, LinkCommand::Send(link, message)),
+            Action::Close(link, reason) => command(link, LinkCommand::Close(link, reason)),
+            Action::Dial { contact, peer, local, tag } => {
+                self.dial(id, contact, Dial { peer, local, tag });
+            }
+            Action::Judge(ticket, application) => self.judge(id, ticket, &application),
+            Action::NewCredentials => {
+                node.save_at = Some(now_ms);
+                match link_keys(node.overlay.credentials()) {
+                    Ok(keys) => node.keys = keys,
+                    Err(error) => tracing::warn!("{}: {error}", node.name()),
+                }
+                self.publish();
+            }
+            Action::Revocation => node.save_at = Some(now_ms),
+            Action::Linked(peer) => {
+                if node.overlay.adjacencies().all(|adjacency| adjacency.peer == peer) {
+                    node.announcer.schedule(now_ms);
+                }
+                self.tell_leaves(id, peer);
+                self.tell_of_link(id, peer, None);
+            }
+            Action::Unlinked { peer, reason, .. } => self.tell_of_link(id, peer, Some(reason)),
+            Action::Leaves { peer, vni, hosts } => {
+                let segments = self.devices.segments(node.name()).map(|(_, segment)| segment);
+                for segment in segments.filter(|it| (it.application, it.vni.number()) == (0, vni)) {
+                    for &host in &hosts {
+                        segment.learn(
+                            (host >> 48) as u16 & 0xfff,
+                            Mac::from_bits(host),
+                            peer,
+                            now_ms,
+                        );
+                    }
+                }
+            }
+            Action::Surveyed { node: member, links } => node.inquiries.note_links(member, links),
+            Action::Refused { remote, reason } => node.note_refusal(remote, &reason, now_ms),
+        }
+    }
+
+    /// The leaves are the stations that the bridge has learned on its other ports.
+    fn tell_leaves(&mut self, id: NetworkId, peer: NodeId) {
+        let Node { overlay, config, .. } = self.nodes.at(id);
+        for (port, segment) in self.devices.segments(&config.name) {
+            let flow = &self.config.bridges[&port.bridge].flow;
+            let Some(own) = flow.ports.get(port.config.number) else { continue };
+            if segment.application != 0 || segment.standing_by_for().is_some() {
+                continue;
+            }
+            let stations = flow.macs.entries(self.clock.seconds()).into_iter().filter(|station| {
+                station.value != u64::from(own.number.0) && own.vlan.carries(station.segment)
+            });
+            let hosts = stations.map(|station| {
+                let vlan = if port.config.tag.is_some() { 0 } else { station.segment };
+                u64::from(vlan) << 48 | station.mac.to_bits()
+            });
+            overlay.tell_leaves(peer, segment.vni.number(), hosts.collect());
+        }
+    }
+
+    /// `reason` is why the link has ended, if it has.
+    fn tell_of_link(&mut self, id: NetworkId, peer: NodeId, reason: Option<String>) {
+        let node = self.nodes.at(id);
+        let (network, name) = (node.name().to_owned(), node.name_of(peer));
+        match &reason {
+            None => tracing::info!("{network}: linked with {name}"),
+            Some(reason) => tracing::info!("{network}: unlinked from {name}: {reason}"),
+        }
+        let change = if reason.is_none() { "linked" } else { "unlinked" }.to_owned();
+        self.server.tell(&Event::Peer { network, name, id: peer.to_string(), change, reason });
+    }
+
+    fn save_roster(&mut self, id: NetworkId) {
+        let (now_ms, node) = (self.clock.ms(), self.nodes.at(id));
+        for changed in node.overlay.take_changed() {
+            node.unsaved.insert(changed);
+            node.save_at.get_or_insert(now_ms + SAVE_DELAY_MS);
+            if node.overlay.roster().active(changed).is_none() {
+                self.devices.segments(node.name()).for_each(|(_, segment)| segment.forget(changed));
+            }
+        }
+        if node.save_at.is_some_and(|time| time <= now_ms) {
+            self.save_node(id);
+        }
+    }
+
+    pub(crate) fn save_nodes(&mut self) {
+        self.nodes.ids().into_iter().for_each(|id| self.save_node(id));
+    }
+
+    fn save_node(&mut self, id: NetworkId) {
+        let outcome = self.try_to_save(id);
+        let (now_ms, node) = (self.clock.ms(), self.nodes.at(id));
+        node.save_at = outcome.is_err().then_some(now_ms + SAVE_RETRY_MS);
+        match outcome {
+            Ok(()) => (node.unsaved, node.save_error) = Default::default(),
+            Err(error) if node.save_error.is_none() => {
+                tracing::warn!("{}: {error}", node.name());
+                node.save_error = Some(error.message);
+            }
+            Err(_) => {}
+        }
+    }
+
+    fn try_to_save(&mut self, id: NetworkId) -> Result<(), Error> {
+        let node = &self.nodes.all[&id];
+        if node.leaving.is_some() {
+            return Ok(());
+        }
+        let Draft { mut config, mut change, .. } = self.draft();
+        let unsaved = node.unsaved.iter().copied();
+        record_members(node.config.id, Some(node.overlay.roster()), unsaved, &mut change);
+        if node.config.credentials != *node.overlay.credentials() {
+            config.network_mut(node.name())?.credentials = node.overlay.credentials().clone();
+        }
+        self.commit(config, change)
+    }
+
+    /// Answers the client that waits for this node to join or to leave.
+    fn review_waiting(&mut self, id: NetworkId) {
+        let (now_ms, node) = (self.clock.ms(), self.nodes.at(id));
+        let (is_settled, is_alone) = (node.overlay.is_settled(), node.overlay.links().count() == 0);
+        if let Some((caller, _)) = node.joining.take_if(|(_, end)| is_settled || *end <= now_ms) {
+            self.save_node(id);
+            let report = crate::report::network(&self.nodes.all[&id]);
+            self.server.answer(caller, &success(report));
+        } else if let Some((caller, _, departure)) =
+            node.leaving.take_if(|(_, end, _)| is_alone || *end <= now_ms)
+        {
+            self.retire(id);
+            self.publish();
+            self.server.answer(caller, &success(departure));
+        }
+    }
+
+    /// Takes a node out, and answers whoever still waits on it.
+    fn retire(&mut self, id: NetworkId) -> Option<Node> {
+        let node = self.nodes.all.remove(&id)?;
+        let gone = Err(Kind::Unreachable.because("the network's links were closed meanwhile"));
+        for caller in node.inquiries.callers().chain(node.joining.map(|(caller, _)| caller)) {
+            self.server.answer(caller, &gone);
+        }
+        Some(node)
+    }
+
+    /// Gives each node its part of the configuration. One that listens elsewhere starts anew.
+    pub(crate) fn configure_nodes(&mut self, mut sockets: BTreeMap<String, Arc<UdpSockets>>) {
+        for config in self.config.networks.clone().into_values() {
+            let Ok(node) = self.nodes.get_mut(&config.name) else { continue };
+            if node.config.listen == config.listen {
+                node.configure(&config);
+                continue;
+            }
+            let sockets = sockets.remove(&config.name).ok_or(Kind::Device.because("it is moving"));
+            let (id, roster) = (node.id, node.overlay.roster().clone());
+            match Node::new(config, roster, sockets, self.clock.now()) {
+                Ok(new) => {
+                    let unsaved = self.retire(id).map(|old| old.unsaved).unwrap_or_default();
+                    self.nodes.insert(Node { unsaved, save_at: Some(0), ..new });
+                }
+                Err(error) => tracing::warn!("{}: {error}", node.name()),
+            }
+        }
+    }
+
+    /// Binds the sockets that are missing, and tells each node the host's addresses.
+    pub(crate) fn follow_addresses(&mut self) {
+        let addresses = self.devices.host.netlink.global_addresses().unwrap_or_default();
+        let index = |port: &crate::devices::LivePort| port.interface.as_ref().map(|it| it.index);
+        for node in self.nodes.all.values_mut() {
+            if node.sockets.is_err() {
+                node.sockets = self.binder.bind(node.config.listen);
+            }
+            let entrances: Vec<_> = self.devices.entrances(node.name()).filter_map(index).collect();
+            let (inside, outside): (Vec<_>, Vec<_>) =
+                addresses.iter().partition(|(index, _)| entrances.contains(index));
+            node.locate(outside.into_iter().map(|(_, ip)| ip));
+            node.announcer.follow(inside.into_iter().collect(), self.clock.ms());
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! Networks, their members, and the hosts behind those.
+
+use std::collections::BTreeMap;
+
+use vswitch_api::Error;
+use vswitch_api::network::{NetworkReport, Peer, PeerList, RemoteHost, Routing, Standing};
+use vswitch_link::{LinkId, LinkStats};
+use vswitch_overlay::membership::Member;
+use vswitch_overlay::{Adjacency, Tuning};
+
+use crate::Daemon;
+use crate::network::Node;
+
+pub fn network(node: &Node) -> NetworkReport {
+    let overlay = &node.overlay;
+    let own = overlay.roster().get(overlay.id()).map(|own| &own.admission);
+    let Tuning { successors, long_links, demand_up, demand_down, demand_idle, flood_rate } =
+        node.config.tuning;
+    NetworkReport {
+        network: node.name().to_owned(),
+        name: node.name_of(overlay.id()),
+        id: overlay.id().to_string(),
+        address: own.and_then(|own| own.address).map(|address| address.to_string()),
+        subnet: own.and_then(|own| own.subnet).map(|subnet| subnet.to_string()),
+        routing: match own.map(|own| own.routing).unwrap_or_default() {
+            vswitch_overlay::membership::Routing::Ring => Routing::Ring,
+        },
+        standing: match overlay.standing() {
+            vswitch_overlay::Standing::Member => Standing::Member,
+            vswitch_overlay::Standing::Left => Standing::Left,
+            vswitch_overlay::Standing::Revoked => Standing::Revoked,
+            vswitch_overlay::Standing::StoodDown => Standing::StoodDown,
+        },
+        admin: overlay.credentials().is_admin(),
+        listen: node.config.listen.to_string(),
+        contacts: overlay.settings().contacts.iter().map(ToString::to_string).collect(),
+        members: overlay.roster().size(),
+        links: overlay.adjacencies().count(),
+        successors,
+        long_links,
+        demand_up,
+        demand_down,
+        demand_idle,
+        flood_rate,
+        refused: node.refusals.count,
+        last_refusal: node.refusals.last.clone(),
+        malformed: overlay.malformed(),
+    }
+}
+
+/// `links` are the figures of every link with the member.
+fn peer(node: &Node, member: &Member, adjacency: Option<&Adjacency>, links: &[LinkStats]) -> Peer {
+    let sum = |figure: fn(&LinkStats) -> u64| links.iter().map(figure).sum::<u64>();
+    let (sent, own) = (sum(|link| link.sent_packets), node.overlay.id());
+    let ring = node.overlay.applications().first().filter(|_| member.is_active());
+    let next_hop =
+        ring.and_then(|ring| ring.rib.next_hops(member.id).first()).filter(|&&hop| hop != own);
+    let is_pinned = node.overlay.applications().iter().skip(1).any(|application| {
+        application.lib.locators().any(|(_, locator)| locator.member == member.id)
+    });
+    let kind = adjacency.map(|it| it.role.name()).or(is_pinned.then_some("pinned"));
+    Peer {
+        name: member.admission.name.clone(),
+        id: member.id.to_string(),
+        address: member.admission.address.map(|address| address.to_string()),
+        admin: member.is_admin(),
+        standing: match (&member.revocation, member.presence.left) {
+            (Some(_), _) => Standing::Revoked,
+            (None, true) => Standing::Left,
+            (None, false) => Standing::Member,
+        },
+        link: if kind.is_some() { "direct" } else { "none" }.to_owned(),
+        kind: kind.map(str::to_owned),
+        next_hop: next_hop.map(|&hop| node.name_of(hop)),
+        remote: adjacency.map(|adjacency| adjacency.remote.to_string()),
+        rtt_ms: links.iter().map(|link| link.rtt).min().map(|rtt| rtt.as_micros() as f64 / 1000.0),
+        loss: (sent > 0).then(|| sum(|link| link.lost_packets) as f64 / sent as f64),
+        path_mtu: links.iter().map(|link| link.mtu).min(),
+        tx_packets: sum(|link| link.tx_frames),
+        tx_bytes: sum(|link| link.tx_bytes),
+        rx_packets: sum(|link| link.rx_frames),
+        rx_bytes: sum(|link| link.rx_bytes),
+        error: node.overlay.trouble_with(member.id).map(str::to_owned),
+    }
+}
+
+impl Daemon {
+    pub(crate) fn networks(&self) -> Vec<NetworkReport> {
+        self.config
+            .networks
+            .keys()
+            .filter_map(|name| self.nodes.get(name).ok())
+            .map(network)
+            .collect()
+    }
+
+    pub(super) fn link_stats(&self, node: &Node) -> BTreeMap<LinkId, LinkStats> {
+        let all = self.crew.report().into_iter().flat_map(|report| report.links);
+        all.filter(|(network, ..)| *network == node.id)
+            .map(|(_, link, stats)| (link, stats))
+            .collect()
+    }
+
+    pub(crate) fn peers(&self, request: &PeerList) -> Result<Vec<Peer>, Error> {
+        let node = self.nodes.get(&request.network)?;
+        let (overlay, stats, mut links) = (&node.overlay, self.link_stats(node), BTreeMap::new());
+        for (link, member) in overlay.links() {
+            links.entry(member).or_insert_with(Vec::new).extend(stats.get(&link).copied());
+        }
+        let adjacencies: BTreeMap<_, _> = overlay.adjacencies().map(|it| (it.peer, it)).collect();
+        let others = overlay.roster().all().filter(|member| member.id != overlay.id());
+        let mut peers: Vec<_> = others
+            .filter(|member| request.all || member.is_active())
+            .map(|it| {
+                peer(
+                    node,
+                    it,
+                    adjacencies.get(&it.id),
+                    links.get(&it.id).map_or(&[], Vec::as_slice),
+                )
+            })
+            .collect();
+        peers.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(peers)
+    }
+
+    pub(crate) fn remote_hosts(&self, network: &str) -> Result<Vec<RemoteHost>, Error> {
+        let (node, mut hosts) = (self.nodes.get(network)?, Vec::new());
+        for (port, segment) in self.devices.segments(network) {
+            let own = super::overlay::id_in(node, segment.application);
+            let remote = segment.hosts(self.clock.ms()).into_iter().filter(|(.., at)| *at != own);
+            hosts.extend(remote.map(|(vlan, mac, at)| RemoteHost {
+                port: port.name.clone(),
+                vlan,
+                mac: mac.to_string(),
+                node: node.name_of(at),
+            }));
+        }
+        Ok(hosts)
+    }
+}
