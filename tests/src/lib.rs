@@ -2,7 +2,8 @@
 //!
 //! A [`Lab`] makes [`Host`]s, each a network namespace with no way out but the cables that a test
 //! lays: a veth pair, or an [`Emulator`] that delays, loses and reorders. A [`Switch`] is the real
-//! `vswitch` binary running on a host. [`Traffic`], [`Ping`] and [`Wire`] send and check packets.
+//! `vswitch` binary running on a host, and a [`Cluster`] a network of many. [`Traffic`], [`Ping`] and
+//! [`Wire`] send and check packets.
 //!
 //! ```no_run
 //! use vswitch_lab::{Lab, Switch, Traffic};
@@ -34,6 +35,7 @@
 //! | `VSWITCH_BIN` | The binary to run, instead of the one built beside the test. |
 //! | `VSWITCH_LAB_KEEP` | Keeps each lab's scratch folder, with its logs and state. |
 
+mod cluster;
 mod control;
 mod emulator;
 mod error;
@@ -45,6 +47,7 @@ mod switch;
 mod traffic;
 mod wait;
 
+pub use cluster::{Cluster, Node};
 pub use control::Control;
 pub use emulator::{Conditions, Emulator, Rate, Tally};
 pub use error::{Error, Result};

@@ -5,7 +5,7 @@ use std::path::{self, Path, PathBuf};
 use std::process::ExitStatus;
 use std::time::Duration;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::error::{During, Error, Result};
 use crate::{Control, Host, Output, Process, quote, wait};
@@ -112,6 +112,20 @@ impl Switch {
         self.launch.host.sh_within(COMMAND_LIMIT, &self.script(arguments))
     }
 
+    /// Runs each line as the arguments of `vswitch`. All must succeed.
+    pub fn configure(&self, lines: &str) -> Result<()> {
+        let mut commands = lines.lines().map(str::trim).filter(|line| !line.is_empty());
+        commands.try_for_each(|command| self.cli(command).map(drop))
+    }
+
+    /// Runs `vswitch ARGUMENTS`, which must fail, and returns what it says.
+    pub fn refusal(&self, arguments: &str) -> Result<String> {
+        match self.attempt(arguments)? {
+            Output { status, stderr, .. } if !status.success() => Ok(stderr),
+            _ => Err(Error::Unexpected(format!("`{arguments}` was not refused"))),
+        }
+    }
+
     /// Runs `vswitch ARGUMENTS`, which is allowed to fail.
     pub fn attempt(&self, arguments: &str) -> Result<Output> {
         self.launch.host.attempt(&self.script(arguments))
@@ -128,6 +142,28 @@ impl Switch {
     /// Opens a connection to the control socket.
     pub fn control(&self) -> Result<Control> {
         Control::connect(&self.launch.run_dir.join("ctl.sock"))
+    }
+
+    /// Calls a method on a connection of its own, and returns the result. It must succeed.
+    pub fn ask(&self, method: &str, params: Value) -> Result<Value> {
+        let mut response = self.control()?.call(method, params)?;
+        match response.get("error") {
+            Some(error) => Err(Error::Unexpected(format!("{method} failed: {error}"))),
+            None => Ok(response["result"].take()),
+        }
+    }
+
+    /// How many frames it has dropped for this reason.
+    pub fn drops(&self, reason: &str) -> Result<u64> {
+        Ok(self.ask("status", json!({}))?["drops"][reason].as_u64().unwrap_or(0))
+    }
+
+    /// Waits until what `vswitch ARGUMENTS` prints holds `text`.
+    pub fn until_shown(&self, arguments: &str, text: &str) -> Result<()> {
+        wait::until(
+            &format!("`{arguments}` on {} to show {text:?}", self.launch.host.name()),
+            || Ok(self.cli(arguments)?.contains(text).then_some(())),
+        )
     }
 
     /// Sends SIGTERM, and waits for the daemon to exit.

@@ -1,0 +1,24 @@
+//! The real program, on real packets, driven as its users drive it.
+
+/// Asserts that a text holds each of some parts.
+macro_rules! assert_says {
+    ($text:expr, $($part:expr),+ $(,)?) => {{
+        let text: &str = &$text;
+        $(assert!(text.contains($part), "{:?} is not in:\n{text}", $part);)+
+    }};
+}
+
+mod admission;
+mod daemon;
+mod demo;
+mod flows;
+mod hazards;
+mod manual;
+mod offloads;
+mod ovstack;
+mod ports;
+mod rigs;
+mod ring;
+mod socket;
+mod state;
+mod tunnel;
