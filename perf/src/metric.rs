@@ -45,6 +45,11 @@ impl Metric {
         Self { key, label, unit, better: Better::Lower, target: None }
     }
 
+    /// A metric of which more is better.
+    pub const fn gain(key: &'static str, label: &'static str, unit: &'static str) -> Self {
+        Self { better: Better::Higher, ..Self::cost(key, label, unit) }
+    }
+
     /// The same metric, with a target.
     pub const fn aiming(self, target: Target) -> Self {
         Self { target: Some(target), ..self }

@@ -28,7 +28,7 @@ pub struct Options {
     #[arg(value_parser = value_parser!(u32).range(1..))]
     pub rounds: u32,
 
-    /// The length of each measurement [default: 20 for tunnel-lossy, 10 for idle, else 5]
+    /// The length of each measurement [default: each scenario's own]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=3600))]
     pub seconds: Option<u64>,
 

@@ -140,9 +140,10 @@ impl Entrant {
     }
 }
 
-/// The values of a sample that have a target.
+/// The values of a sample that have a target, or all if none has.
 fn headline(scenario: &Scenario, sample: &Sample) -> String {
-    let aimed = scenario.metrics.iter().filter(|metric| metric.target.is_some());
+    let has_targets = scenario.metrics.iter().any(|metric| metric.target.is_some());
+    let aimed = scenario.metrics.iter().filter(|metric| metric.target.is_some() == has_targets);
     let values = aimed.filter_map(|metric| {
         Some(format!("{} {}", figure(*sample.values.get(metric.key)?), metric.unit))
     });

@@ -7,13 +7,12 @@ use serde_json::Value;
 use vswitch_lab::{Host, PATIENCE, Ping, Process, quote};
 
 use crate::machine;
-use crate::metric::{Better, Metric};
+use crate::metric::Metric;
 use crate::subjects::Program;
 use crate::trial::{Sample, Trial};
 
 /// What the receiver got, after the warm-up.
-pub const THROUGHPUT: Metric =
-    Metric { better: Better::Higher, ..Metric::cost("throughput", "throughput", "Gbit/s") };
+pub const THROUGHPUT: Metric = Metric::gain("throughput", "throughput", "Gbit/s");
 /// The median of one trial's pings.
 pub const ROUND_TRIP: Metric = Metric::cost("round_trip", "round trip", "µs");
 /// The subject's own processes, at both ends of a tunnel.

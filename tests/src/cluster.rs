@@ -111,7 +111,7 @@ impl<'a> Cluster<'a> {
 
     /// The machines whose daemons run.
     pub fn running(&self) -> Vec<&Node> {
-        self.nodes.iter().filter(|node| node.switch.process().check_running().is_ok()).collect()
+        self.nodes.iter().filter(|node| node.is_running()).collect()
     }
 
     /// Waits until every running node has links, and no link has come or gone for a while.
@@ -127,10 +127,11 @@ impl<'a> Cluster<'a> {
         })
     }
 
-    /// The machines in the order of their IDs.
+    /// The running machines, in the order of their IDs.
     pub fn ring(&self) -> Result<Vec<usize>> {
-        let ids = self.nodes.iter().map(|node| Ok(node.network()?["id"].to_string()));
-        let mut ring: Vec<_> = ids.collect::<Result<Vec<_>>>()?.into_iter().zip(0..).collect();
+        let running = self.nodes.iter().enumerate().filter(|(_, node)| node.is_running());
+        let ids = running.map(|(index, node)| Ok((node.network()?["id"].to_string(), index)));
+        let mut ring = ids.collect::<Result<Vec<_>>>()?;
         ring.sort();
         Ok(ring.into_iter().map(|(_, index)| index).collect())
     }
@@ -169,6 +170,10 @@ impl Node {
         let probe = json!({"network": "lab", "node": other.name});
         let echo = self.switch.control()?.call("net.ping", probe)?["result"].take();
         Ok(echo["hops"].as_u64().filter(|_| echo["outcome"] == "reached"))
+    }
+
+    fn is_running(&self) -> bool {
+        self.switch.process().check_running().is_ok()
     }
 
     fn peers(&self) -> Result<Vec<Value>> {

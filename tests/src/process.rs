@@ -7,6 +7,7 @@ use std::process::{Child, ExitStatus};
 use std::sync::Arc;
 use std::time::Duration;
 
+use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::signal::{Signal, killpg};
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
@@ -166,6 +167,12 @@ impl Process {
         let lines = last_lines(&self.log());
         (!lines.is_empty()).then(|| format!("--- {host}: {command}\n{lines}\n"))
     }
+}
+
+/// The cores that this process, and so those that it starts, may run on.
+pub fn allowed_cores() -> Result<Vec<usize>> {
+    let allowed = sched_getaffinity(Pid::from_raw(0)).during("ask for the allowed cores")?;
+    Ok((0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect())
 }
 
 /// As much of the end of some output as belongs in an error message.

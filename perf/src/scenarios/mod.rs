@@ -2,6 +2,7 @@
 
 mod idle;
 mod lossy;
+mod overlay;
 mod rules;
 mod tunnel;
 mod veth;
@@ -11,8 +12,23 @@ use crate::subjects::{Program, Subject};
 use crate::trial::Procedure;
 
 /// Every scenario, in the order of the report.
-pub const ALL: &[Scenario] =
-    &[tunnel::SCENARIO, lossy::SCENARIO, veth::SCENARIO, rules::SCENARIO, idle::SCENARIO];
+pub const ALL: &[Scenario] = &[
+    tunnel::SCENARIO,
+    lossy::SCENARIO,
+    veth::SCENARIO,
+    rules::SCENARIO,
+    idle::SCENARIO,
+    overlay::relay::SCENARIO,
+    overlay::entry::SCENARIO,
+    overlay::hops::SCENARIO,
+    overlay::failure::SCENARIO,
+    overlay::failure::SUCCESSORS,
+    overlay::mixed::SCENARIO,
+    overlay::demand::SCENARIO,
+    overlay::churn::SCENARIO,
+    overlay::simulated::TREE,
+    overlay::simulated::SCALE,
+];
 
 /// A piece of work.
 pub struct Scenario {

@@ -75,6 +75,7 @@ pub enum Role {
 }
 
 /// An executable, and where to get it.
+#[derive(Clone, Copy)]
 pub struct Program {
     /// Its name on the `PATH`, or its full path.
     pub name: &'static str,

@@ -61,9 +61,7 @@ fn a_loop_of_patch_ports_ends_at_the_limit() -> Result<()> {
 fn a_replay_port_loops_its_file_into_a_null_port() -> Result<()> {
     let (lab, switch) = lone_switch()?;
     let frame = broadcast("again and again");
-    let len = frame.len() as u32;
-    let headers = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1, 0, 0, len, len].map(u32::to_le_bytes);
-    lab.write("one.pcap", [headers.as_flattened(), &frame].concat())?;
+    lab.write("one.pcap", vswitch_lab::capture_of(&frame))?;
     lab.write("text.pcap", "this is no capture, though it is long enough for one")?;
     switch.configure(
         "bridge add br0 --fail-mode secure
@@ -74,7 +72,7 @@ fn a_replay_port_loops_its_file_into_a_null_port() -> Result<()> {
     let sink = until("ten thousand frames", || {
         Ok(Some(switch.json("port show br0 sink")?).filter(|it| number(&it["tx_packets"]) > 10_000))
     })?;
-    assert_eq!(number(&sink["tx_bytes"]) % u64::from(len), 0);
+    assert_eq!(number(&sink["tx_bytes"]) % frame.len() as u64, 0);
     assert_says!(switch.refusal("port add br0 bad --type replay --path text.pcap")?, "text.pcap");
     Ok(())
 }

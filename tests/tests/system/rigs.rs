@@ -77,8 +77,7 @@ pub fn wrapped_binary(lab: &Lab, prefix: &str) -> Result<PathBuf> {
 
 /// Two cores that tests may use, as a value of `--cores`.
 pub fn two_cores() -> String {
-    let allowed = nix::sched::sched_getaffinity(nix::unistd::Pid::from_raw(0)).unwrap();
-    let cores: Vec<_> = (0..1024).filter(|&core| allowed.is_set(core) == Ok(true)).collect();
+    let cores = vswitch_lab::allowed_cores().unwrap();
     assert!(cores.len() >= 2, "the tests of several workers need two cores");
     format!("{},{}", cores[0], cores[1])
 }
