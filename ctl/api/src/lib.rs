@@ -47,6 +47,7 @@ pub mod daemon;
 mod error;
 pub mod event;
 pub mod flow;
+mod lines;
 mod method;
 pub mod network;
 pub mod overlay;
@@ -55,4 +56,5 @@ pub mod rpc;
 
 pub use client::{Client, ClientError, SOCKET, SocketPath};
 pub use error::{Detail, Error, Kind};
+pub use lines::Lines;
 pub use method::{Done, Method, Request, schema};

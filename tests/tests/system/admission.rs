@@ -65,7 +65,7 @@ fn a_member_of_another_network_is_refused_and_a_thousand_tries_log_a_few_lines()
         })
         .collect();
     other.switch.ask("batch", json!({"steps": steps}))?;
-    other.switch.until_shown("overlay node get lab 1", "another network")?;
+    other.switch.until_shown("overlay node get lab 1", "not members of the same network")?;
     vswitch_lab::until_within(Duration::from_secs(90), "a thousand refusals", || {
         Ok((number(&ours.network()?["refused"]) >= 1000).then_some(()))
     })?;

@@ -102,7 +102,11 @@ fn a_full_disk_fails_the_command_and_keeps_the_old_state() -> Result<()> {
     lab.write("rules", (0..50_000).map(|n| format!("reg0={n},actions=1\n")).collect::<String>())?;
     host.attempt("head -c 30000000 /dev/zero > middle-state/filler")?;
     for restarts in [false, true, false] {
-        assert_says!(switch.refusal("flow replace br0 rules")?, "space", "nothing has changed");
+        assert_says!(
+            switch.refusal("flow replace br0 rules")?,
+            "the disk is full",
+            "nothing has changed"
+        );
         if restarts {
             switch.restart()?;
         }

@@ -132,6 +132,9 @@ fn hosts_keep_their_mtu_when_the_paths_falls() -> Result<()> {
     pair.hosts[1].sh("ip link set eth0 mtu 1280")?;
     pair.traffic()?.tcp(8 * MIB)?;
     assert!(path_mtu()? <= 1280);
+    // The far end's own kernel refuses the first datagram that is too long, and that is enough.
+    let full = Ping { payload: 1472, whole: true, ..Ping::default() };
+    assert!(full.send(&pair.hosts[1], "10.99.0.1")?.len() >= 4);
     pair.assert_carries(1500)
 }
 

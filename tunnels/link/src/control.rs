@@ -12,10 +12,13 @@ const MAX_BACKLOG: usize = 8 << 20;
 /// Why the streams cannot go on.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ControlError {
+    /// A message is over the limit.
     #[error("a control message of {0} bytes is over the limit of {MAX_MESSAGE}")]
     TooLong(usize),
+    /// The peer is too far behind.
     #[error("control messages are not being read")]
     Backlog,
+    /// The peer has closed its stream.
     #[error("the control stream ended")]
     Ended,
 }
@@ -68,23 +71,24 @@ impl ControlStreams {
         };
         // The link is polled for something to send after every read in any case.
         let _ = chunks.finalize();
-        if open { self.split() } else { Err(ControlError::Ended) }
+        if open { split_messages(&mut self.inbox) } else { Err(ControlError::Ended) }
     }
+}
 
-    fn split(&mut self) -> Result<Vec<Vec<u8>>, ControlError> {
-        let (mut messages, mut rest) = (Vec::new(), &self.inbox[..]);
-        while let Some((len, after)) = rest.split_first_chunk() {
-            let len = u32::from_be_bytes(*len) as usize;
-            if len > MAX_MESSAGE {
-                return Err(ControlError::TooLong(len));
-            }
-            let Some((message, after)) = after.split_at_checked(len) else { break };
-            messages.push(message.to_vec());
-            rest = after;
+/// Takes the control messages that are whole out of a stream's bytes.
+pub fn split_messages(inbox: &mut Vec<u8>) -> Result<Vec<Vec<u8>>, ControlError> {
+    let (mut messages, mut rest) = (Vec::new(), &inbox[..]);
+    while let Some((len, after)) = rest.split_first_chunk() {
+        let len = u32::from_be_bytes(*len) as usize;
+        if len > MAX_MESSAGE {
+            return Err(ControlError::TooLong(len));
         }
-        self.inbox = rest.to_vec();
-        Ok(messages)
+        let Some((message, after)) = after.split_at_checked(len) else { break };
+        messages.push(message.to_vec());
+        rest = after;
     }
+    *inbox = rest.to_vec();
+    Ok(messages)
 }
 
 #[cfg(test)]
@@ -93,16 +97,15 @@ mod tests {
 
     #[test]
     fn a_message_is_returned_once_it_is_whole() {
-        let mut streams =
-            ControlStreams { inbox: b"\0\0\0\x01a\0\0\0\x02b".into(), ..Default::default() };
-        assert_eq!(streams.split(), Ok(vec![b"a".to_vec()]));
-        streams.inbox.push(b'c');
-        assert_eq!(streams.split(), Ok(vec![b"bc".to_vec()]));
+        let mut inbox = b"\0\0\0\x01a\0\0\0\x02b".to_vec();
+        assert_eq!(split_messages(&mut inbox), Ok(vec![b"a".to_vec()]));
+        inbox.push(b'c');
+        assert_eq!(split_messages(&mut inbox), Ok(vec![b"bc".to_vec()]));
     }
 
     #[test]
     fn an_oversized_message_is_refused_from_its_length_alone() {
-        let mut streams = ControlStreams { inbox: vec![0, 1, 0, 1], ..Default::default() };
-        assert_eq!(streams.split(), Err(ControlError::TooLong(65_537)));
+        let mut inbox = vec![0, 1, 0, 1];
+        assert_eq!(split_messages(&mut inbox), Err(ControlError::TooLong(65_537)));
     }
 }

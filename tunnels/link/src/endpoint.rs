@@ -249,6 +249,18 @@ impl Endpoint {
         }
     }
 
+    /// The host would not send a datagram of `len` bytes to `remote`. Links that took that to fit
+    /// look for their MTU anew, which QUIC alone would do only after several bursts of loss.
+    pub fn note_too_long(&mut self, remote: SocketAddr, len: usize, now: Instant) {
+        for handle in 0..self.links.len() {
+            let Some(link) = &mut self.links[handle] else { continue };
+            if link.remote() == remote && len <= link.connection.current_mtu().into() {
+                link.connection.path_changed(now);
+                self.stir(handle);
+            }
+        }
+    }
+
     /// Takes in datagrams of `stride` bytes each, laid end to end, that `from` sent to `to`.
     pub fn receive(
         &mut self,

@@ -12,7 +12,7 @@ mod link;
 mod tls;
 mod transport;
 
-pub use control::MAX_MESSAGE;
+pub use control::{ControlError, MAX_MESSAGE, split_messages};
 pub use endpoint::{Call, Datagram, Endpoint, Event, LinkId, Settings, Wire};
 pub use framing::{Intake, Label, Parcel};
 pub use identity::NodeId;

@@ -1,6 +1,7 @@
 //! A worker's links, and the relay between them and its ports.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -190,7 +191,12 @@ impl Networks {
                 pool.give(bytes);
             }
             Completion::Refused { token, outgoing: Outgoing::Datagrams(refused), errno } => {
-                // QUIC sees any other refusal as loss. An MTU probe is meant to meet one.
+                if errno == libc::EMSGSIZE {
+                    let remote = SocketAddr::new(refused.to.ip().to_canonical(), refused.to.port());
+                    let len = refused.segment_size.unwrap_or(refused.bytes.len());
+                    network.endpoint.note_too_long(remote, len, *now);
+                }
+                // To QUIC, a datagram that was refused is one that was lost.
                 if !network.socket.resend_singly(&refused, errno, *now, (token, io, pool))
                     && refusal_reason(errno) == DropReason::TxQueueFull
                 {

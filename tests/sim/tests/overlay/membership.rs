@@ -245,6 +245,18 @@ fn malformed_messages_are_counted_and_change_nothing() {
 }
 
 #[test]
+fn a_message_that_outgrows_the_limit_when_it_is_relayed_costs_no_link() {
+    assert_counted_and_ignored(|network, from, _| {
+        // Fields in arrays have no names, and are written again with them.
+        let terse = |len: usize| {
+            let signal = json!({"renewed": [["AAAA".repeat(len)]]});
+            json!({"routed": [network.id(from), network.id(from), 9, signal]}).to_string()
+        };
+        vec![terse((vswitch_link::MAX_MESSAGE - terse(0).len()) / 4).into()]
+    });
+}
+
+#[test]
 fn a_member_that_is_no_admin_cannot_admit_appoint_or_revoke() {
     assert_counted_and_ignored(|network, from, to| {
         let overlay = network.overlay(from);

@@ -7,7 +7,7 @@ use mio::net::UnixStream;
 use serde_json::value::RawValue;
 use vswitch_api::event::{Event, Topic};
 use vswitch_api::rpc::{self, Call, MAX_MESSAGE, Message, Outcome};
-use vswitch_api::{Kind, Request};
+use vswitch_api::{Lines, Request};
 
 /// The most bytes read from one client before the others have their turn.
 const READ_PER_TURN: usize = 1 << 20;
@@ -15,49 +15,6 @@ const READ_PER_TURN: usize = 1 << 20;
 const PAUSE_AT: usize = 64 << 10;
 /// A client that is this far behind with its events is disconnected.
 const MAX_EVENT_BACKLOG: usize = 16 << 20;
-
-/// Cuts a stream into lines of bounded length.
-#[derive(Default)]
-struct Lines {
-    bytes: Vec<u8>,
-    /// Where the next line starts, and how far it is known to have no end.
-    start: usize,
-    searched: usize,
-    /// The rest of a line that was too long is being passed over.
-    skipping: bool,
-}
-
-impl Lines {
-    /// The next message. After `ended`, a last line needs no newline.
-    fn next(&mut self, ended: bool) -> Option<Message> {
-        loop {
-            let newline = memchr::memchr(b'\n', &self.bytes[self.searched..]);
-            let end = newline.map_or(self.bytes.len(), |at| self.searched + at);
-            let is_whole = newline.is_some() || ended && end > self.start;
-            let too_long = !self.skipping && end - self.start > MAX_MESSAGE;
-            if !(is_whole || too_long || self.skipping && end > self.start) {
-                self.searched = end;
-                return None;
-            }
-            let message = match (too_long, self.skipping) {
-                (true, _) => Some(Message::One(Box::new(Call::failed(
-                    Kind::Limit.because(format!("a message is at most {} MiB", MAX_MESSAGE >> 20)),
-                )))),
-                (_, true) => None,
-                _ => Message::parse(&self.bytes[self.start..end]),
-            };
-            self.skipping = !is_whole;
-            self.start = end + usize::from(newline.is_some());
-            if self.start * 2 >= self.bytes.len() {
-                (self.bytes, self.start) = (self.bytes[self.start..].to_vec(), 0);
-            }
-            self.searched = self.start;
-            if message.is_some() {
-                return message;
-            }
-        }
-    }
-}
 
 pub struct Client {
     stream: UnixStream,
@@ -86,7 +43,7 @@ impl Client {
             stream,
             last_active,
             topics: Vec::new(),
-            lines: Lines::default(),
+            lines: Lines::new(MAX_MESSAGE),
             stirred: true,
             ended: false,
             deaf: false,
@@ -121,7 +78,7 @@ impl Client {
 
     /// The memory that it ties up.
     pub fn buffered(&self) -> usize {
-        self.lines.bytes.len() + self.output.len() + self.array.as_ref().map_or(0, Vec::len)
+        self.lines.buffered() + self.output.len() + self.array.as_ref().map_or(0, Vec::len)
     }
 
     /// Takes one step towards its next request, which must then be answered.
@@ -138,13 +95,13 @@ impl Client {
     }
 
     fn next_message(&mut self) -> Option<Message> {
-        if let Some(message) = self.lines.next(self.ended) {
+        if let Some(message) = self.lines.message(self.ended) {
             return Some(message);
         }
-        let read = (&self.stream).take(READ_PER_TURN as u64).read_to_end(&mut self.lines.bytes);
+        let read = self.lines.fill((&self.stream).take(READ_PER_TURN as u64));
         let drained = !matches!(read, Ok(READ_PER_TURN));
         self.ended |= drained && !read.is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
-        let message = self.lines.next(self.ended);
+        let message = self.lines.message(self.ended);
         self.stirred = !drained || message.is_some();
         message
     }

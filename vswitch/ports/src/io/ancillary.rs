@@ -30,6 +30,7 @@ pub struct Ancillary {
 }
 
 impl Ancillary {
+    /// Reads a received message's address and control messages.
     pub fn parse(name: &[u8], mut control: &[u8]) -> Ancillary {
         let mut ancillary = Ancillary { from: socket_address(name), ..Ancillary::default() };
         while let Some(len) = array(control, 0).map(usize::from_ne_bytes)

@@ -18,7 +18,7 @@ use std::time::Duration;
 use vswitch_packet::layout::TAG_AT;
 use vswitch_packet::{DropReason, Frame, MAX_FRAME, Pool, vnet};
 
-use self::ancillary::Ancillary;
+pub use self::ancillary::Ancillary;
 use crate::sys;
 
 /// The caller's name for a descriptor. Small numbers keep the tables small.
