@@ -13,8 +13,10 @@ use crate::trial::{Sample, Trial};
 
 /// What the receiver got, after the warm-up.
 pub const THROUGHPUT: Metric = Metric::gain("throughput", "throughput", "Gbit/s");
-/// The median of one trial's pings.
+/// The median of one trial's pings, at 500 a second.
 pub const ROUND_TRIP: Metric = Metric::cost("round_trip", "round trip", "µs");
+/// The same for pings that are so far apart that a daemon which polls has gone to sleep.
+pub const WAKING: Metric = Metric::cost("round_trip_waking", "round trip from sleep", "µs");
 /// The subject's own processes, at both ends of a tunnel.
 pub const DAEMON_CPU: Metric = Metric::cost("daemon_cpu", "CPU of the daemons", "s/GB");
 /// Everything: the kernel's threads, iperf3 and any link emulator too.
@@ -28,6 +30,8 @@ pub const TOOLS: &[Program] = &[
 
 const PINGS: Ping =
     Ping { count: 500, interval: Duration::from_millis(2), payload: 56, whole: false };
+
+const RARE_PINGS: Ping = Ping { count: 50, interval: Duration::from_millis(20), ..PINGS };
 
 /// Where a stream runs.
 pub struct Course<'a> {
@@ -43,7 +47,7 @@ pub struct Course<'a> {
     pub warm_up: u64,
 }
 
-/// Measures all four metrics; a subject with no daemons has no [`DAEMON_CPU`].
+/// Measures every metric; a subject with no daemons has no [`DAEMON_CPU`].
 pub fn measure(trial: &Trial, course: &Course) -> Result<Sample> {
     let Course { from, to, address, daemons, .. } = course;
     from.reach(address)?;
@@ -54,18 +58,24 @@ pub fn measure(trial: &Trial, course: &Course) -> Result<Sample> {
     let stream = Stream::parse(&run_client(trial, course)?)?;
     let (own, all) = (cpu_time(daemons)? - before.0, machine::busy_time()? - before.1);
 
+    let waking = median_micros(&mut RARE_PINGS.send(from, address)?)?;
     let mut round_trips = PINGS.send(from, address)?;
-    round_trips.sort();
-    let median = *round_trips.get(round_trips.len() / 2).context("no ping was answered")?;
+    let median = median_micros(&mut round_trips)?;
 
     let sample = Sample { round_trips, congestion: stream.congestion, ..Sample::default() }
         .with(THROUGHPUT, stream.bits_per_second / 1e9)
-        .with(ROUND_TRIP, median.as_secs_f64() * 1e6)
+        .with(ROUND_TRIP, median)
+        .with(WAKING, waking)
         .with(MACHINE_CPU, all.as_secs_f64() / stream.gigabytes);
     if daemons.is_empty() {
         return Ok(sample);
     }
     Ok(sample.with(DAEMON_CPU, own.as_secs_f64() / stream.gigabytes))
+}
+
+fn median_micros(times: &mut [Duration]) -> Result<f64> {
+    times.sort();
+    Ok(times.get(times.len() / 2).context("no ping was answered")?.as_secs_f64() * 1e6)
 }
 
 fn cpu_time(daemons: &[Process]) -> vswitch_lab::Result<Duration> {

@@ -62,7 +62,7 @@ reports! {
         pub pid: u32,
         /// How long it has run.
         pub uptime_seconds: u64,
-        /// `adaptive` or `busy`.
+        /// `adaptive`, `busy` or `sleep`.
         pub poll: String,
         /// Whether offloads are used, on the ports that do not turn them off.
         pub offloads: bool,

@@ -37,10 +37,12 @@ pub struct Run {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Poll {
-    /// They sleep.
+    /// They spin for a moment after traffic, and then sleep.
     Adaptive,
     /// They spin.
     Busy,
+    /// They sleep at once.
+    Sleep,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -64,6 +66,7 @@ pub fn run(
     let poll = match poll {
         Poll::Adaptive => PollMode::Adaptive,
         Poll::Busy => PollMode::Busy,
+        Poll::Sleep => PollMode::Sleep,
     };
     let engine = match io {
         Io::Auto => Engine::Uring,

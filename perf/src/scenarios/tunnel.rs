@@ -10,7 +10,7 @@ use vswitch_lab::{Host, Process};
 
 use super::Scenario;
 use crate::metric::Target::TimesBestPeer;
-use crate::stream::{self, Course, DAEMON_CPU, MACHINE_CPU, ROUND_TRIP, THROUGHPUT};
+use crate::stream::{self, Course, DAEMON_CPU, MACHINE_CPU, ROUND_TRIP, THROUGHPUT, WAKING};
 use crate::subjects::{Node, Subject};
 use crate::trial::{Procedure, Trial};
 
@@ -23,6 +23,7 @@ pub const SCENARIO: Scenario = Scenario {
     metrics: &[
         THROUGHPUT.aiming(TimesBestPeer(3.0)),
         ROUND_TRIP.aiming(TimesBestPeer(1.0)),
+        WAKING,
         DAEMON_CPU,
         MACHINE_CPU,
     ],

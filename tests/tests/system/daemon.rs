@@ -69,6 +69,15 @@ fn a_busy_worker_spins_and_an_adaptive_one_sleeps() -> Result<()> {
 }
 
 #[test]
+fn a_sleeping_worker_does_not_spin_even_for_steady_traffic() -> Result<()> {
+    let Bridged { a, switch, .. } = &Bridged::with("--cores none --poll sleep")?;
+    assert_eq!(switch.json("status")?["poll"], "sleep");
+    a.start("ping -i0.003 -c3000 10.0.0.2")?.until_logged("icmp_seq=100 ")?;
+    assert!(cpu_in_a_second(switch.process())? < Duration::from_millis(250));
+    Ok(())
+}
+
+#[test]
 fn sigterm_stops_it_cleanly_and_gives_ports_back() -> Result<()> {
     let Bridged { a, middle, switch, .. } = &Bridged::new()?;
     assert!(switch.terminate()?.success());

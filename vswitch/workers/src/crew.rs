@@ -12,16 +12,7 @@ use vswitch_ports::io::Engine;
 use crate::mailbox::{Mailbox, Shared};
 use crate::published::Published;
 use crate::worker::Worker;
-use crate::{Command, Cores, NetworkId, News, Report, Switch, cores};
-
-/// What a worker does when it has nothing to do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PollMode {
-    /// It sleeps; on a core of its own, only after spinning for a moment.
-    Adaptive,
-    /// It spins.
-    Busy,
-}
+use crate::{Command, Cores, NetworkId, News, PollMode, Report, Switch, cores};
 
 /// How workers run.
 #[derive(Clone, Debug)]

@@ -12,10 +12,9 @@ use vswitch_ports::io::{Completion, Engine, Io, Token};
 use crate::mailbox::Shared;
 use crate::networks::Networks;
 use crate::ports::Ports;
-use crate::{Command, NetworkId, Options, PollMode, Report, Switch, WorkerInfo};
+use crate::spin::Spin;
+use crate::{Command, NetworkId, Options, Report, Switch, WorkerInfo};
 
-/// How long a worker on a core of its own spins after the last frame.
-const SPIN: Duration = Duration::from_micros(200);
 const MAX_COMMANDS_PER_TURN: usize = 256;
 
 /// What every stage of a turn works with.
@@ -53,9 +52,7 @@ impl Owner {
 pub struct Worker<'a> {
     context: Context<'a>,
     epoch: Instant,
-    /// How long it spins before it sleeps. For ever, if absent.
-    spin: Option<Duration>,
-    last_busy: Instant,
+    spin: Spin,
     switch: Arc<Switch>,
     generation: u64,
     ports: Ports,
@@ -75,8 +72,7 @@ impl<'a> Worker<'a> {
         let mut pool = Pool::sharing(shared.depot.clone());
         let (io, obstacle) = Io::new(options.engine, &shared.mailboxes[index].doorbell, &mut pool)?;
         let engine = if obstacle.is_some() { Engine::Epoll } else { options.engine };
-        // Without a core of its own, spinning would take time from the traffic's own endpoints.
-        let spin = if core.is_some() { SPIN } else { Duration::ZERO };
+
         let worker = Worker {
             context: Context {
                 index,
@@ -88,8 +84,7 @@ impl<'a> Worker<'a> {
                 now_ms: 0,
             },
             epoch,
-            spin: (options.poll == PollMode::Adaptive).then_some(spin),
-            last_busy: epoch,
+            spin: Spin::new(options.poll, epoch),
             switch: Arc::default(),
             generation: 0,
             ports: Ports::default(),
@@ -105,6 +100,7 @@ impl<'a> Worker<'a> {
             // Sends what the last turn queued, and takes in what has arrived.
             let (patience, context) = (self.patience(), &mut self.context);
             context.io.turn(patience, &mut self.completions, &mut context.pool)?;
+            let is_idle = self.completions.is_empty() && patience == Some(Duration::ZERO);
             context.now = Instant::now();
             context.now_ms = (context.now - self.epoch).as_millis() as u64;
 
@@ -115,8 +111,11 @@ impl<'a> Worker<'a> {
             let switched = ports.forward(switch, networks, context);
             networks.transmit(context);
             if relayed || switched {
-                self.last_busy = Instant::now();
-                self.turns.saturating_record((self.last_busy - context.now).as_nanos() as u64);
+                let ended = Instant::now();
+                self.spin.note_frames(context.now, ended);
+                self.turns.saturating_record((ended - context.now).as_nanos() as u64);
+            } else if is_idle {
+                self.spin.give_way(context.now);
             }
 
             // No frame is in hand here, so a change never meets one halfway.
@@ -129,15 +128,12 @@ impl<'a> Worker<'a> {
     /// How long the next wait may be.
     fn patience(&self) -> Option<Duration> {
         let Context { shared, index, now, .. } = &self.context;
-        let (mailbox, spinning) = (
-            &shared.mailboxes[*index],
-            self.spin.is_none_or(|spin| !spin.is_zero() && *now < self.last_busy + spin),
-        );
+        let mailbox = &shared.mailboxes[*index];
         let has_work = self.ports.has_work()
             || self.networks.has_work()
             || !mailbox.commands.is_empty()
             || !mailbox.handoff.is_empty();
-        if spinning || has_work {
+        if has_work || self.spin.goes_on(*now) {
             return Some(Duration::ZERO);
         }
         self.networks.deadline().map(|deadline| deadline.saturating_duration_since(*now))

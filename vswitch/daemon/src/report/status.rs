@@ -37,7 +37,12 @@ impl Daemon {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             pid: std::process::id(),
             uptime_seconds: self.clock.seconds().into(),
-            poll: if self.poll_mode == PollMode::Busy { "busy" } else { "adaptive" }.to_owned(),
+            poll: match self.poll_mode {
+                PollMode::Adaptive => "adaptive",
+                PollMode::Busy => "busy",
+                PollMode::Sleep => "sleep",
+            }
+            .to_owned(),
             offloads: self.binder.offloads,
             workers: self.crew.workers().iter().map(worker).collect(),
             bridges: self.config.bridges.keys().cloned().collect(),
