@@ -32,6 +32,21 @@ fn a_broadcast_reaches_every_node_once_whatever_their_settings() -> Result<()> {
 }
 
 #[test]
+fn a_node_has_its_place_on_the_ring_when_join_returns() -> Result<()> {
+    let lab = Lab::new()?;
+    let mut cluster = network(&lab, 8, SPARSE)?;
+    for size in 9..13 {
+        cluster.grow(1, "")?;
+        let (ring, new) = (cluster.ring()?, &cluster.nodes[size - 1]);
+        let place = ring.iter().position(|&index| index == size - 1).unwrap();
+        for beside in [place + 1, place + size - 1].map(|at| &cluster.nodes[ring[at % size]]) {
+            assert!(new.neighbours()?.contains(&beside.name));
+        }
+    }
+    Ok(())
+}
+
+#[test]
 fn frames_are_relayed_and_the_path_can_be_seen() -> Result<()> {
     let lab = Lab::new()?;
     let cluster = network(&lab, 6, SPARSE)?;

@@ -28,6 +28,8 @@ pub struct Gossip {
     news: Vec<(Statement, Vec<NodeId>)>,
     /// The roster was mended from one neighbour, so the others should compare theirs.
     mended: bool,
+    /// The roster has been compared with a neighbour's since the start. A new member's is short.
+    pub has_caught_up: bool,
     tell_at: Option<u64>,
     compare_at: u64,
     presence_at: u64,
@@ -103,7 +105,9 @@ impl Overlay {
     }
 
     pub(super) fn hear_digest(&mut self, link: LinkId, digest: u64) {
-        if digest != self.roster.digest() {
+        if digest == self.roster.digest() {
+            self.gossip.has_caught_up = true;
+        } else {
             self.send(link, &Message::Buckets { digests: self.roster.bucket_digests() });
         }
     }
@@ -150,6 +154,7 @@ impl Overlay {
         let (news, mended) =
             (std::mem::take(&mut self.gossip.news), std::mem::take(&mut self.gossip.mended));
         self.gossip.tell_at = None;
+        self.gossip.has_caught_up |= mended;
         let neighbours: Vec<_> =
             self.neighbours.iter().map(|(&peer, neighbour)| (peer, neighbour.link)).collect();
         for (peer, link) in neighbours {

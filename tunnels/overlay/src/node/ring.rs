@@ -54,12 +54,13 @@ impl Overlay {
             .collect()
     }
 
-    /// Whether every link that this node wants is either made or overdue, and it has one.
+    /// Whether this node knows the members, has a link, and has all that it wants but those overdue.
     pub fn is_settled(&self) -> bool {
         let overdue = |peer| {
             self.dialer.since(peer).is_some_and(|since| since + OVERDUE_MS <= self.alarm.now)
         };
-        !self.neighbours.is_empty()
+        self.gossip.has_caught_up
+            && !self.neighbours.is_empty()
             && self.wanted.keys().all(|&peer| self.neighbours.contains_key(&peer) || overdue(peer))
     }
 
