@@ -178,6 +178,19 @@ fn a_node_that_leaves_takes_its_bridge_and_frees_its_name() -> Result<()> {
 }
 
 #[test]
+fn a_departure_is_heard_even_if_the_first_copy_is_lost() -> Result<()> {
+    let lab = Lab::new()?;
+    let cluster = network(&lab, 2, "")?;
+    let Node { switch, host, .. } = &cluster.nodes[1];
+    cluster.router.sh("ip route add blackhole 10.98.0.2")?;
+    let leave = host.start(&switch.launch().command("net leave lab"))?;
+    host.until("! ip link show lab")?;
+    cluster.router.sh("ip route del blackhole 10.98.0.2")?;
+    assert!(leave.wait()?.success());
+    until_standing(&cluster.nodes[0], "n1", "left")
+}
+
+#[test]
 fn members_find_each_other_after_all_restart_with_no_admin() -> Result<()> {
     let lab = Lab::new()?;
     let mut cluster = network(&lab, 4, "")?;

@@ -311,6 +311,11 @@ impl Overlay {
         self.dialer.failure(peer)
     }
 
+    /// Whether it has no link at all, not even one that is kept open for its last words.
+    pub fn is_alone(&self) -> bool {
+        self.sessions.is_empty()
+    }
+
     /// Every link with an admitted member, whatever it is for.
     pub fn links(&self) -> impl Iterator<Item = (LinkId, NodeId)> {
         let open = self.sessions.iter().filter(|(_, session)| session.is_open());

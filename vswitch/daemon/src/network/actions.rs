@@ -209,7 +209,7 @@ impl Daemon {
     /// Answers the client that waits for this node to join or to leave.
     fn review_waiting(&mut self, id: NetworkId) {
         let (now_ms, node) = (self.clock.ms(), self.nodes.at(id));
-        let (is_settled, is_alone) = (node.overlay.is_settled(), node.overlay.links().count() == 0);
+        let (is_settled, is_alone) = (node.overlay.is_settled(), node.overlay.is_alone());
         if let Some((caller, _)) = node.joining.take_if(|(_, end)| is_settled || *end <= now_ms) {
             self.save_node(id);
             let report = crate::report::network(&self.nodes.all[&id]);
