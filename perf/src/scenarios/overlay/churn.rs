@@ -1,4 +1,4 @@
-//! E8: one TCP stream, while nodes join and while those on its path go and return.
+//! E8: TCP streams, while nodes join and while those on their paths go and return.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use vswitch_lab::{Cluster, PATIENCE, Traffic, observe_for};
 
-use super::{milliseconds, product_only, settled};
+use super::{largest, milliseconds, product_only, settled};
 use crate::metric::Metric;
 use crate::scenarios::Scenario;
 use crate::trial::{Sample, Trial};
@@ -18,10 +18,10 @@ const JOINS: Metric = Metric::cost("joins", "longest stall as 16 join", "ms");
 const STOPS: Metric = Metric::cost("stops", "longest stall as 4 relays stop", "ms");
 const CRASHES: Metric = Metric::cost("crashes", "longest stall as 4 relays crash", "ms");
 
-/// The scenario. A trial fails if the stream does.
+/// The scenario. A trial fails if a stream does.
 pub const SCENARIO: Scenario = Scenario {
     name: "churn",
-    about: "A relayed TCP stream among 32 nodes that come and go, with s = 2 and k = 2 (E8)",
+    about: "Relayed TCP streams among 32 nodes that come and go, with s = 2 and k = 2 (E8)",
     seconds: None,
     tools: &[],
     metrics: &[JOINS, STOPS, CRASHES],
@@ -35,37 +35,40 @@ const STOP_TIME: Duration = Duration::from_secs(1);
 
 fn run(trial: &Trial) -> Result<Sample> {
     let mut cluster = settled(trial, 16, SETTINGS)?;
-    let (from, to) = cluster.pair_apart(2)?;
-    let stream = Traffic::new(&from.host, &to.host, &format!("{}:80", to.address))?.connect()?;
-    let ends = (from.name.clone(), to.name.clone());
-    let joins = longest_stall(&stream, || {
+    let joins = longest_stall(&relayed_stream(&cluster)?.0, || {
         cluster.grow(16, SETTINGS)?;
         Ok(cluster.settle()?)
     })?;
-    let mut disturb = |crashes: bool| {
-        longest_stall(&stream, || (0..4).try_for_each(|_| bounce(&mut cluster, &ends, crashes)))
+    let mut worst = |crashes: bool| -> Result<f64> {
+        let stalls = (0..4).map(|_| lose_relay(&mut cluster, crashes));
+        Ok(largest(&stalls.collect::<Result<Vec<_>>>()?))
     };
-    Ok(Sample::default()
-        .with(JOINS, joins)
-        .with(STOPS, disturb(false)?)
-        .with(CRASHES, disturb(true)?))
+    Ok(Sample::default().with(JOINS, joins).with(STOPS, worst(false)?).with(CRASHES, worst(true)?))
 }
 
-/// Takes a relay of the stream away for a while, or a bystander if the ends have become neighbours.
-fn bounce(cluster: &mut Cluster, (from, to): &(String, String), crashes: bool) -> Result<()> {
-    let source = cluster.nodes.iter().find(|node| node.name == *from).context("no such node")?;
-    let path = source.switch.ask("net.traceroute", json!({"network": "lab", "node": to}))?;
-    let others = cluster.nodes.iter_mut().filter(|node| ![from, to].contains(&&node.name));
-    let victim = others.max_by_key(|node| path[0]["node"] == *node.name);
-    let switch = &mut victim.context("no other node")?.switch;
-    if crashes {
-        switch.kill();
-    } else {
-        switch.terminate()?;
-    }
-    observe_for(if crashes { CRASH_TIME } else { STOP_TIME })?;
-    switch.restart()?;
-    Ok(observe_for(STOP_TIME)?)
+/// Both ends of a connection between nodes that have no link, and the index of its first relay.
+fn relayed_stream(cluster: &Cluster) -> Result<((TcpStream, TcpStream), usize)> {
+    let (from, to) = cluster.pair_apart(2)?;
+    let path = from.switch.ask("net.traceroute", json!({"network": "lab", "node": to.name}))?;
+    let relay = cluster.nodes.iter().position(|node| path[0]["node"] == *node.name);
+    let stream = Traffic::new(&from.host, &to.host, &format!("{}:80", to.address))?.connect()?;
+    Ok((stream, relay.context("the path has no relay")?))
+}
+
+/// Each time has a stream of its own, since the ends of the last may have become neighbours.
+fn lose_relay(cluster: &mut Cluster, crashes: bool) -> Result<f64> {
+    let (stream, relay) = relayed_stream(cluster)?;
+    let switch = &mut cluster.nodes[relay].switch;
+    longest_stall(&stream, || {
+        if crashes {
+            switch.kill();
+        } else {
+            switch.terminate()?;
+        }
+        observe_for(if crashes { CRASH_TIME } else { STOP_TIME })?;
+        switch.restart()?;
+        Ok(observe_for(STOP_TIME)?)
+    })
 }
 
 /// Sends blocks, each when the last has arrived, for as long as `events` takes. In milliseconds.

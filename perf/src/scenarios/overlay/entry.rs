@@ -31,7 +31,7 @@ pub const SCENARIO: Scenario = Scenario {
 const NODES: usize = 100;
 const SETTINGS: &str = "--successors 1";
 /// Each figure of a trial is the median of so many.
-const REPEATS: usize = 5;
+const REPEATS: usize = 3;
 
 fn run(trial: &Trial) -> Result<Sample> {
     let mut cluster = settled(trial, NODES, SETTINGS)?;
@@ -65,7 +65,9 @@ fn join(cluster: &mut Cluster, at: usize) -> Result<Duration> {
     let (Node { switch, address, .. }, start) = (&cluster.nodes[new], Instant::now());
     switch.cli(&format!("net join {token} --name n{new} --address {address}/24"))?;
     ping(&cluster.nodes[new], &cluster.nodes[at].address)?;
-    Ok(start.elapsed())
+    let time = start.elapsed();
+    cluster.settle()?;
+    Ok(time)
 }
 
 /// A node's power is cut, and its address is given to one that runs. The client has the old MAC.
@@ -93,6 +95,7 @@ fn replace(cluster: &mut Cluster, at: usize) -> Result<Duration> {
         .cli(&format!("net join {token} --name {} --address {}/24", new.name, old.address))?;
     ping(client, &old.address)?;
     let time = start.elapsed();
+    ensure!(join.wait()?.success(), "{}", join.log());
     cluster.settle()?;
     Ok(time)
 }

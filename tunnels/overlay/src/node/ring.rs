@@ -54,14 +54,19 @@ impl Overlay {
             .collect()
     }
 
-    /// Whether this node knows the members, has a link, and has all that it wants but those overdue.
+    /// Whether this node has its place on the ring: it knows the members, and is linked to those
+    /// beside it unless they are overdue. Its shortcuts may take longer.
     pub fn is_settled(&self) -> bool {
         let overdue = |peer| {
             self.dialer.since(peer).is_some_and(|since| since + OVERDUE_MS <= self.alarm.now)
         };
+        let mut beside = self
+            .wanted
+            .iter()
+            .filter(|(_, role)| matches!(role, Role::Successor | Role::Predecessor));
         self.gossip.has_caught_up
             && !self.neighbours.is_empty()
-            && self.wanted.keys().all(|&peer| self.neighbours.contains_key(&peer) || overdue(peer))
+            && beside.all(|(&peer, _)| self.neighbours.contains_key(&peer) || overdue(peer))
     }
 
     pub(super) fn adopt(
