@@ -91,8 +91,8 @@ fn replace(cluster: &mut Cluster, at: usize) -> Result<Duration> {
     old.switch.kill();
     let start = Instant::now();
     admin.switch.cli(&format!("net revoke lab {}", old.name))?;
-    new.switch
-        .cli(&format!("net join {token} --name {} --address {}/24", new.name, old.address))?;
+    let join = format!("net join {token} --name {} --address {}/24", new.name, old.address);
+    let join = new.host.start(&new.switch.launch().command(&join))?;
     ping(client, &old.address)?;
     let time = start.elapsed();
     ensure!(join.wait()?.success(), "{}", join.log());
