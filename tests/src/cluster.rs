@@ -161,7 +161,7 @@ impl Node {
 
     /// The names of the members that it has a link with.
     pub fn neighbours(&self) -> Result<BTreeSet<String>> {
-        let linked = self.peers()?.into_iter().filter(|peer| peer["link"] == "direct");
+        let linked = self.peers()?.into_iter().filter(|peer| peer["link"] != "none");
         Ok(linked.filter_map(|peer| Some(peer["name"].as_str()?.to_owned())).collect())
     }
 

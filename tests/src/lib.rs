@@ -2,7 +2,8 @@
 //!
 //! A [`Lab`] makes [`Host`]s, each a network namespace with no way out but the cables that a test
 //! lays: a veth pair, or an [`Emulator`] that delays, loses and reorders. A [`Switch`] is the real
-//! `vswitch` binary running on a host, and a [`Cluster`] a network of many. [`Traffic`], [`Ping`] and
+//! `vswitch` binary running on a host, and a [`Cluster`] a network of many. An [`Internet`] has sites
+//! behind NATs. [`Traffic`], [`Ping`] and
 //! [`Wire`] send and check packets.
 //!
 //! ```no_run
@@ -40,6 +41,7 @@ mod control;
 mod emulator;
 mod error;
 mod host;
+mod internet;
 mod lab;
 mod namespace;
 mod process;
@@ -52,6 +54,7 @@ pub use control::Control;
 pub use emulator::{Conditions, Emulator, Rate, Tally};
 pub use error::{Error, Result};
 pub use host::{Host, Output, quote};
+pub use internet::{Coturn, Internet, Nat, Site};
 pub use lab::Lab;
 pub use nix::sys::signal::Signal;
 pub use process::{Process, allowed_cores};

@@ -10,7 +10,7 @@ choices! {
     pub enum Topic {
         /// Ports that come, go, or change state.
         Port,
-        /// Links to other members that come and go.
+        /// Links to other members that come, go, or move to or from a relay.
         Peer,
         /// Rules that expire.
         Rule,
@@ -47,7 +47,7 @@ pub enum Event {
         name: String,
         /// Its node ID.
         id: String,
-        /// `linked` or `unlinked`.
+        /// `linked`, `unlinked`, or its new kind of path: `direct` or `relayed`.
         change: String,
         /// Why the link ended.
         reason: Option<String>,

@@ -49,6 +49,7 @@ pub mod event;
 pub mod flow;
 mod lines;
 mod method;
+pub mod nat;
 pub mod network;
 pub mod overlay;
 pub mod port;

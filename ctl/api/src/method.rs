@@ -11,6 +11,7 @@ use crate::bridge::*;
 use crate::daemon::*;
 use crate::event::{Event, Subscribe};
 use crate::flow::*;
+use crate::nat::*;
 use crate::network::*;
 use crate::overlay::*;
 use crate::port::*;
@@ -92,6 +93,7 @@ methods! {
     "net.ping" NetPing -> Echo,
     "net.traceroute" NetTraceroute -> Vec<Echo>,
     "net.graph" NetGraph -> Graph,
+    "net.check" NetCheck -> NatReport,
     "peer.list" PeerList -> Vec<Peer>,
     "overlay.id.set" IdSet -> Done,
     "overlay.id.get" IdGet -> OwnId,

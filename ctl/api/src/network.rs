@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 
 use ipnet::IpNet;
 
+use crate::nat::{NatOptions, NatSettings};
+
 choices! {
     /// How a network routes.
     #[derive(Default)]
@@ -60,6 +62,10 @@ parameters! {
         #[arg(long)]
         #[serde(default)]
         pub use_bridge: bool,
+        /// How it gets through NATs.
+        #[command(flatten)]
+        #[serde(default)]
+        pub nat: NatOptions,
     }
 
     /// Makes a token with which another node can join. Only an admin can.
@@ -100,6 +106,10 @@ parameters! {
         #[arg(long)]
         #[serde(default)]
         pub use_bridge: bool,
+        /// How it gets through NATs.
+        #[command(flatten)]
+        #[serde(default)]
+        pub nat: NatOptions,
     }
 
     /// Leaves a network for good. Its bridge stays if it has other ports or rules.
@@ -164,6 +174,10 @@ parameters! {
         /// How many floods of each kind may start here in a second.
         #[arg(long, value_name = "N")]
         pub flood_rate: Option<u32>,
+        /// How it gets through NATs.
+        #[command(flatten)]
+        #[serde(default)]
+        pub nat: NatOptions,
     }
 
     /// Lists the networks that this node is in.
@@ -260,6 +274,8 @@ reports! {
         pub demand_idle: u64,
         /// Floods of each kind that may start here in a second.
         pub flood_rate: u32,
+        /// How it gets through NATs.
+        pub nat: NatSettings,
         /// How many callers were turned away.
         pub refused: u64,
         /// The last of them, and why.
@@ -301,13 +317,15 @@ reports! {
         pub admin: bool,
         /// Whether it takes part.
         pub standing: Standing,
-        /// `direct`, or `none` if frames reach it through other members.
+        /// `direct`, `relayed`, or `none` if frames reach it by other members' links.
         pub link: String,
-        /// What the link is for: `successor`, `predecessor`, `long`, `on-demand` or `pinned`.
+        /// The member that carries a relayed link, or `TURN`.
+        pub relay: Option<String>,
+        /// What the link is for: `successor`, `predecessor`, `long`, `on-demand`, `carrier` or `pinned`.
         pub kind: Option<String>,
         /// The neighbour that frames for it go to.
         pub next_hop: Option<String>,
-        /// The far end's UDP address.
+        /// The far end's UDP address, if the link is direct.
         pub remote: Option<String>,
         /// The smoothed round trip.
         pub rtt_ms: Option<f64>,
@@ -375,7 +393,7 @@ reports! {
         pub from: String,
         /// The ID of the other.
         pub to: String,
-        /// `successor`, `predecessor`, `long` or `on-demand`.
+        /// `successor`, `predecessor`, `long`, `on-demand` or `carrier`.
         pub kind: String,
     }
 }

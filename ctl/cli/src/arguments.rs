@@ -7,6 +7,7 @@ use vswitch_api::bridge::*;
 use vswitch_api::daemon::{Counters, Status};
 use vswitch_api::event::Subscribe;
 use vswitch_api::flow::*;
+use vswitch_api::nat::NetCheck;
 use vswitch_api::network::*;
 use vswitch_api::overlay::*;
 use vswitch_api::port::*;
@@ -126,6 +127,7 @@ pub enum Net {
     Set(NetSet),
     List(NetList),
     Hosts(NetHosts),
+    Check(NetCheck),
     Ping(Ping),
     Traceroute(NetTraceroute),
     /// Draws the overlay, on standard output.

@@ -14,7 +14,7 @@ use vswitch_daemon::Options;
 
 use crate::arguments::*;
 use crate::session::{Session, print, remark};
-use crate::show::{self, bridge, flow, graph, network, overlay, status};
+use crate::show::{self, bridge, flow, graph, nat, network, overlay, status};
 use crate::{demo, input, run};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -102,6 +102,7 @@ fn net(mut session: Session, command: Net) -> Result<()> {
         Net::Set(it) => session.change(&it),
         Net::List(it) => session.report(&it, |out, all| network::networks(out, all)),
         Net::Hosts(it) => session.report(&it, |out, all| network::hosts(out, all)),
+        Net::Check(it) => session.report(&it, nat::check),
         Net::Ping(it) => ping(session, &it),
         Net::Traceroute(it) => {
             let echoes = session.client.call(&it)?;

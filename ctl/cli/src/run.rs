@@ -7,6 +7,8 @@ use anyhow::{Result, bail};
 use clap::{Args, ValueEnum};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::prelude::*;
 use vswitch_api::port::Toggle;
 use vswitch_daemon::{Cores, Daemon, Engine, Options, PollMode};
 
@@ -75,7 +77,9 @@ pub fn run(
     let options =
         Options { cores, poll, engine, offloads: offloads == Toggle::On, group, ..folders };
     let log = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false);
-    log.log_internal_errors(false).init();
+    // Libraries log each malformed packet, which would let a stranger fill the log.
+    let own = Targets::new().with_target("vswitch", LevelFilter::INFO);
+    log.log_internal_errors(false).finish().with(own).init();
 
     // Caught before the start, so that one which comes during it still ends in a clean stop.
     // A limit on file size, like a full disk, then fails only the write.

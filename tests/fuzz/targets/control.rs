@@ -11,14 +11,13 @@
 
 #![no_main]
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use libfuzzer_sys::fuzz_target;
 use serde_json::{Value, json};
 use vswitch_fuzz::network::{NETWORK, founded, invite, sign};
 use vswitch_link::identity::Credentials;
-use vswitch_link::{Event, LinkId, MAX_MESSAGE};
+use vswitch_link::{Event, LinkId, MAX_MESSAGE, Route};
 use vswitch_overlay::membership::Admin;
 use vswitch_overlay::{Action, Now, Overlay, Start};
 
@@ -50,7 +49,7 @@ fuzz_target!(|text: &str| {
             ("g", message) => {
                 node.handle(Event::Guest {
                     link: link(0),
-                    remote: remote(),
+                    route: route(),
                     bytes: message.into(),
                 });
             }
@@ -68,8 +67,8 @@ fn link(serial: u32) -> LinkId {
     LinkId { worker: 0, serial }
 }
 
-fn remote() -> SocketAddr {
-    ([192, 0, 2, 2], 7447).into()
+fn route() -> Route {
+    Route::to(([192, 0, 2, 2], 7447).into())
 }
 
 fn at(ms: u64) -> Now {
@@ -93,7 +92,7 @@ impl Node {
         self.handle(Event::Up {
             link: link(serial),
             peer: peer.id(),
-            remote: remote(),
+            route: route(),
             call: None,
         });
     }

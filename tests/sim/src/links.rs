@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-use vswitch_link::{Call, Event, LinkId, MAX_MESSAGE, NO_ANSWER, NodeId, Parcel};
+use vswitch_link::{Call, Event, LinkId, MAX_MESSAGE, NO_ANSWER, NodeId, Parcel, Route};
 
 use crate::agenda::Agenda;
 use crate::underlay::{Underlay, address_of};
@@ -108,7 +108,7 @@ impl Links {
     }
 
     pub fn dial(&mut self, caller: usize, call: Call, guest: bool, now: u64) {
-        let (near, callee) = (self.ends.len(), self.underlay.machine_at(call.remote));
+        let (near, callee) = (self.ends.len(), self.underlay.machine_at(call.route.nominal()));
         let end = |machine, stage, call| {
             let inbound = VecDeque::new();
             End { machine, stage, call, guest, admitted: false, heard: None, inbound }
@@ -280,11 +280,11 @@ impl Links {
     fn receive(&mut self, end: usize, payload: Payload, now: u64) {
         let End { machine, call, guest, .. } = self.ends[end];
         let (link, peer) = (link_id(end), self.peer(end));
-        let (remote, hosts_guest) =
-            (address_of(self.ends[end ^ 1].machine), guest && call.is_none());
+        let (route, hosts_guest) =
+            (Route::to(address_of(self.ends[end ^ 1].machine)), guest && call.is_none());
         let event = match payload {
             Payload::Close(reason) => return self.end(end, reason, now),
-            Payload::Message(bytes) if hosts_guest => Event::Guest { link, remote, bytes },
+            Payload::Message(bytes) if hosts_guest => Event::Guest { link, route, bytes },
             Payload::Message(bytes) => Event::Message { link, peer, bytes },
             Payload::Handshake if call.and_then(|call| call.peer).is_some_and(|id| id != peer) => {
                 return self.close(link, "the certificate is not that of the expected node", now);
@@ -296,7 +296,7 @@ impl Links {
                 } else if guest {
                     return;
                 }
-                Event::Up { link, peer, remote, call }
+                Event::Up { link, peer, route, call }
             }
         };
         self.arrivals.push_back((machine, Arrival::Event(event)));

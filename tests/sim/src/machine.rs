@@ -63,7 +63,13 @@ impl Machine {
 
     pub fn settings(&self, number: usize) -> Settings {
         let contacts = vec![address_of(number).into()];
-        Settings { tuning: self.tuning, plans: self.plans.clone(), contacts, port: PORT }
+        Settings {
+            tuning: self.tuning,
+            plans: self.plans.clone(),
+            contacts,
+            port: PORT,
+            ..Settings::default()
+        }
     }
 
     pub fn process(&self) -> Option<&Process> {
@@ -100,7 +106,9 @@ impl Machine {
             stored.credentials = process.overlay.credentials().clone();
             stored.roster = process.overlay.roster().clone();
             let adjacencies = process.overlay.adjacencies();
-            stored.hints.extend(adjacencies.map(|link| (link.peer, link.remote.into())));
+            stored
+                .hints
+                .extend(adjacencies.map(|link| (link.peer, link.course.route.nominal().into())));
         }
     }
 }

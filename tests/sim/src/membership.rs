@@ -1,7 +1,7 @@
 //! How machines become members, and what admins do.
 
 use vswitch_link::identity::{Credentials, NodeKey, Secret};
-use vswitch_link::{Call, Event};
+use vswitch_link::{Call, Event, Route};
 use vswitch_overlay::membership::{
     Admin, AdminError, Admission, Application, Fact, Founding, Invite, Member, Presence, Refusal,
     Statement, Token, Verdict, found,
@@ -92,7 +92,7 @@ impl Network {
         self.machines[machine].activity = Activity::Applying { token, key, name };
         let stations = &mut self.links.underlay.stations;
         (stations[machine].running, stations[machine].side) = (true, stations[via].side);
-        let call = Call { peer: None, remote: address_of(via), local: None, tag: 0 };
+        let call = Call { peer: None, route: Route::to(address_of(via)), tag: 0 };
         self.links.dial(machine, call, true, self.now_ms);
         machine
     }

@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
-use vswitch_link::{Call, NodeId};
-use vswitch_overlay::{Action, Now, Overlay, Plan, Tuning};
+use vswitch_link::{Call, NodeId, Route};
+use vswitch_overlay::{Action, Now, Overlay, Plan, Tuning, Way};
 use vswitch_packet::Mac;
 
 use crate::agenda::Agenda;
@@ -256,12 +256,19 @@ impl Network {
     fn obey(&mut self, machine: usize, action: Action) {
         let at_ms = self.now_ms;
         match action {
-            Action::Dial { contact, peer, local, tag } => {
+            Action::Dial { way: Way::Direct(contact), peer, tag, .. } => {
                 let remote = contact.address().expect("simulated machines have no DNS names");
                 self.calls += 1;
-                self.links.dial(machine, Call { peer, remote, local, tag }, false, at_ms);
+                self.links.dial(
+                    machine,
+                    Call { peer, route: Route::to(remote), tag },
+                    false,
+                    at_ms,
+                );
             }
-            Action::Admit(link) => self.links.admit(link, true),
+            // No NAT is simulated, so no relay is, and a call through one goes unanswered.
+            Action::Dial { .. } => {}
+            Action::Admit(link, _) => self.links.admit(link, true),
             Action::Bar(link) => self.links.admit(link, false),
             Action::Send(link, bytes) => {
                 let sent = &mut self.machines[machine].sent;
@@ -285,6 +292,8 @@ impl Network {
             }
             Action::NewCredentials
             | Action::Revocation
+            | Action::Rerouted { .. }
+            | Action::Witness { .. }
             | Action::Surveyed { .. }
             | Action::Refused { .. } => {}
         }

@@ -14,6 +14,7 @@ mod demo;
 mod flows;
 mod hazards;
 mod manual;
+mod nat;
 mod offloads;
 mod ovstack;
 mod ports;

@@ -137,6 +137,7 @@ fn the_command_line_follows_ports_and_peers() -> Result<()> {
 #[test]
 fn the_schema_lists_methods_that_the_daemon_has() -> Result<()> {
     let (_lab, switch) = lone_switch()?;
+    switch.cli("net create lab")?;
     let schema = switch.ask("schema", json!({}))?;
     assert_eq!(schema, switch.json("schema")?);
     assert!(items(&schema["methods"]).len() > 40);

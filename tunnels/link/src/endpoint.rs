@@ -1,36 +1,30 @@
 //! The links of one worker in one network.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::BytesMut;
 use foldhash::HashMap;
 use quinn_proto::{
-    ClientConfig, Connection, ConnectionHandle, DatagramEvent, Incoming, ServerConfig, Transmit,
+    ClientConfig, Connection, ConnectionHandle, DatagramEvent, EndpointEvent, Incoming,
+    ServerConfig, Transmit, TransportConfig,
 };
 use vswitch_packet::{DropCounts, DropReason, Pool};
 
 use crate::identity::{NodeId, Secret};
-use crate::link::{Link, LinkStats};
+use crate::link::{Link, LinkStats, Pulse};
 use crate::tls::ANY_NODE;
-use crate::transport::{endpoint_config, transport_config};
-use crate::{Intake, Parcel, Tls};
+use crate::transport::{Cid, endpoint_config, short_header_cid, transport_config};
+use crate::{Call, Event, Intake, LinkId, Parcel, Route, Tls, earliest};
 
 /// With this many strangers connected, a caller must first show that its address is its own.
 const CALM_STRANGERS: usize = 16;
 /// The most strangers at once, in all and from one address. Further calls go unanswered.
 const MAX_STRANGERS: usize = 256;
 const MAX_STRANGERS_PER_ADDRESS: usize = 32;
-
-/// Names a link, for as long as the daemon runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct LinkId {
-    /// The index of the worker that runs it.
-    pub worker: u8,
-    /// Its number on that worker.
-    pub serial: u32,
-}
+/// The most connection IDs that are remembered before all are learned anew.
+const MAX_CIDS: usize = 16_384;
 
 /// What an endpoint needs to know.
 #[derive(Clone)]
@@ -39,40 +33,8 @@ pub struct Settings {
     pub tls: Tls,
     /// A secret that is the same after a restart.
     pub secret: Secret,
-    /// The longest UDP payload that the route towards an address takes.
-    pub route_payload: fn(SocketAddr) -> usize,
-}
-
-/// A request for a link.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Call {
-    /// The node that must answer. Without one, any node with a certificate of the network may.
-    pub peer: Option<NodeId>,
-    /// Where it is.
-    pub remote: SocketAddr,
-    /// The address to call from, where the route's choice will not do.
-    pub local: Option<IpAddr>,
-    /// A number of the caller's, to know the answer by.
-    pub tag: u64,
-}
-
-/// Something that the control plane should know.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "each variant's line covers its fields")]
-pub enum Event {
-    /// The other end holds `peer`'s key and certificate. `call` is present if this node called.
-    /// Its frames are discarded until [`Endpoint::admit`].
-    Up { link: LinkId, peer: NodeId, remote: SocketAddr, call: Option<Call> },
-    /// A member sent a control message.
-    Message { link: LinkId, peer: NodeId, bytes: Vec<u8> },
-    /// A link that was up is over.
-    Down { link: LinkId, peer: NodeId, reason: String },
-    /// A call by this node came to nothing.
-    DialFailed { call: Call, reason: String },
-    /// Someone with no certificate sent the one message that it may.
-    Guest { link: LinkId, remote: SocketAddr, bytes: Vec<u8> },
-    /// A caller did not get through the handshake.
-    Refused { remote: SocketAddr, reason: String },
+    /// The longest UDP payload that a link which starts on this route should try.
+    pub route_payload: fn(Route) -> usize,
 }
 
 /// UDP datagrams for one destination, end to end.
@@ -80,12 +42,19 @@ pub enum Event {
 pub struct Datagram {
     /// Their bytes.
     pub bytes: Vec<u8>,
-    /// The destination.
-    pub to: SocketAddr,
-    /// The address on which this node was called, which it answers from.
-    pub from: Option<IpAddr>,
+    /// Their way.
+    pub route: Route,
     /// The size of each but the last, if there are several.
     pub segment_size: Option<usize>,
+    /// Their IP time to live, if they are not meant to go the whole way.
+    pub ttl: Option<u8>,
+}
+
+impl Datagram {
+    /// A single one.
+    pub fn new(bytes: Vec<u8>, route: Route) -> Datagram {
+        Datagram { bytes, route, segment_size: None, ttl: None }
+    }
 }
 
 /// Where an endpoint sends.
@@ -105,13 +74,10 @@ pub(crate) struct Outlet {
     pub arena: BytesMut,
 }
 
-fn datagram(sent: &Transmit, bytes: Vec<u8>) -> Datagram {
-    Datagram { bytes, to: sent.destination, from: sent.src_ip, segment_size: sent.segment_size }
-}
-
 impl Outlet {
-    pub fn send(&mut self, sent: &Transmit, wire: &mut impl Wire) {
-        self.buffer = wire.send(datagram(sent, std::mem::take(&mut self.buffer)));
+    pub fn send(&mut self, sent: &Transmit, route: Route, wire: &mut impl Wire) {
+        let datagram = Datagram::new(std::mem::take(&mut self.buffer), route);
+        self.buffer = wire.send(Datagram { segment_size: sent.segment_size, ..datagram });
     }
 }
 
@@ -133,6 +99,8 @@ pub struct Endpoint {
     deadline: Option<Instant>,
     inlet: BytesMut,
     outlet: Outlet,
+    /// The address by which QUIC knows the link of each connection ID that has been seen.
+    nominal: HashMap<Cid, SocketAddr>,
     /// Answers that belong to no link.
     replies: Vec<Datagram>,
     events: Vec<Event>,
@@ -141,7 +109,8 @@ pub struct Endpoint {
 impl Endpoint {
     /// An endpoint with no links, for the worker with this index.
     pub fn new(settings: Settings, worker: u8) -> Endpoint {
-        let server = settings.tls.server.clone().map(|tls| ServerConfig::with_crypto(tls));
+        let mut server = settings.tls.server.clone().map(|tls| ServerConfig::with_crypto(tls));
+        server.iter_mut().for_each(|server| _ = server.migration(false));
         let config = endpoint_config(&settings.secret, worker);
         Endpoint {
             quic: quinn_proto::Endpoint::new(config, server.clone().map(Arc::new), true, None),
@@ -154,6 +123,7 @@ impl Endpoint {
             deadline: None,
             inlet: BytesMut::new(),
             outlet: Outlet::default(),
+            nominal: HashMap::default(),
             replies: Vec::new(),
             events: Vec::new(),
         }
@@ -161,22 +131,32 @@ impl Endpoint {
 
     /// Makes a call. An [`Event::Up`] or an [`Event::DialFailed`] follows.
     pub fn dial(&mut self, call: Call, now: Instant) {
-        let (remote, name) = (call.remote, call.peer.map_or(ANY_NODE.to_owned(), NodeId::dns_name));
+        let name = call.peer.map_or(ANY_NODE.to_owned(), NodeId::dns_name);
         let mut config = ClientConfig::new(self.settings.tls.client.clone());
-        config.transport_config(transport_config((self.settings.route_payload)(remote)));
-        match self.quic.connect(now, config, remote, &name) {
-            Ok(new) => self.insert(new, Some(call), now),
+        config.transport_config(self.transport(call.route));
+        match self.quic.connect(now, config, call.route.nominal(), &name) {
+            Ok(new) => self.insert(new, call.route, Some(call), now),
             Err(error) => {
                 self.events.push(Event::DialFailed { call, reason: error.to_string() });
             }
         }
     }
 
-    fn insert(&mut self, new: (ConnectionHandle, Connection), call: Option<Call>, now: Instant) {
+    fn transport(&self, route: Route) -> Arc<TransportConfig> {
+        transport_config((self.settings.route_payload)(route), self.server.is_none())
+    }
+
+    fn insert(
+        &mut self,
+        new: (ConnectionHandle, Connection),
+        route: Route,
+        call: Option<Call>,
+        now: Instant,
+    ) {
         let (ConnectionHandle(handle), connection) = new;
         self.next.serial = self.next.serial.wrapping_add(1);
         self.links.resize_with(self.links.len().max(handle + 1), || None);
-        self.links[handle] = Some(Box::new(Link::new(self.next, connection, call, now)));
+        self.links[handle] = Some(Box::new(Link::new(self.next, connection, route, call, now)));
         self.handles.insert(self.next, handle);
         self.stir(handle);
     }
@@ -200,6 +180,34 @@ impl Endpoint {
         if let Some((link, _)) = self.link(id) {
             link.admitted = admitted;
         }
+    }
+
+    /// Sends a link's packets by `route` from now on.
+    pub fn reroute(&mut self, id: LinkId, route: Route, now: Instant) {
+        if let Some((link, _)) = self.link(id) {
+            link.reroute(route, now);
+        }
+    }
+
+    /// Sends a packet that asks for an answer. A peer that has restarted then resets the link.
+    pub fn nudge(&mut self, id: LinkId) {
+        if let Some((link, _)) = self.link(id) {
+            link.connection.ping();
+        }
+    }
+
+    fn peek(&self, id: LinkId) -> Option<&Link> {
+        self.links[*self.handles.get(&id)?].as_deref()
+    }
+
+    /// A link's signs of life.
+    pub fn pulse(&self, id: LinkId) -> Pulse {
+        self.peek(id).map(Link::pulse).unwrap_or_default()
+    }
+
+    /// A secret that only the two ends of a link have.
+    pub fn path_secret(&self, id: LinkId) -> Option<Secret> {
+        self.peek(id)?.path_secret()
     }
 
     /// Uses other certificates for new links.
@@ -254,47 +262,81 @@ impl Endpoint {
     pub fn note_too_long(&mut self, remote: SocketAddr, len: usize, now: Instant) {
         for handle in 0..self.links.len() {
             let Some(link) = &mut self.links[handle] else { continue };
-            if link.remote() == remote && len <= link.connection.current_mtu().into() {
+            if link.route.direct_remote() == Some(remote)
+                && len <= link.connection.current_mtu().into()
+            {
                 link.connection.path_changed(now);
                 self.stir(handle);
             }
         }
     }
 
-    /// Takes in datagrams of `stride` bytes each, laid end to end, that `from` sent to `to`.
-    pub fn receive(
-        &mut self,
-        (from, to): (SocketAddr, Option<IpAddr>),
-        datagrams: &[u8],
-        stride: usize,
-        now: Instant,
-    ) {
+    /// Takes in datagrams of `stride` bytes each, laid end to end, that came by `route`.
+    pub fn receive(&mut self, route: Route, datagrams: &[u8], stride: usize, now: Instant) {
         self.inlet.extend_from_slice(datagrams);
         while !self.inlet.is_empty() {
             let bytes = self.inlet.split_to(stride.clamp(1, self.inlet.len()));
             let mut reply = Vec::new();
-            let sent = match self.quic.handle(now, from, to, None, bytes, &mut reply) {
+            let sent = match self.sort(route, bytes, now, &mut reply) {
                 Some(DatagramEvent::ConnectionEvent(handle, event)) => {
                     if let Some((link, _)) = self.stir(handle.0) {
                         link.connection.handle_event(event);
                     }
                     continue;
                 }
-                Some(DatagramEvent::NewConnection(call)) => self.answer(call, now, &mut reply),
+                Some(DatagramEvent::NewConnection(call)) => {
+                    self.answer(call, route, now, &mut reply)
+                }
                 Some(DatagramEvent::Response(sent)) => Some(sent),
                 None => None,
             };
-            self.replies.extend(sent.map(|sent| datagram(&sent, reply)));
+            self.replies.extend(sent.map(|_| Datagram::new(reply, route)));
         }
     }
 
-    fn answer(&mut self, call: Incoming, now: Instant, reply: &mut Vec<u8>) -> Option<Transmit> {
-        let remote = call.remote_address();
+    /// Has QUIC find a datagram's link, and tells it that it came from that link's nominal address.
+    #[inline]
+    fn sort(
+        &mut self,
+        route: Route,
+        bytes: BytesMut,
+        now: Instant,
+        reply: &mut Vec<u8>,
+    ) -> Option<DatagramEvent> {
+        let from = match short_header_cid(&bytes).map(|cid| (cid, self.nominal.get(&cid))) {
+            None => route.nominal(),
+            Some((_, Some(&known))) => known,
+            Some((cid, None)) => {
+                // A stateless reset has no connection ID, and is known by the way that it came.
+                let mut links = self.links.iter().flatten();
+                let likely = links.find(|link| link.route.nominal() == route.nominal());
+                let guess = likely.map_or(route.nominal(), |link| link.connection.remote_address());
+                let handle = match self.quic.handle(now, guess, None, None, bytes.clone(), reply) {
+                    Some(DatagramEvent::ConnectionEvent(handle, _)) => handle,
+                    other => return other,
+                };
+                if self.nominal.len() >= MAX_CIDS {
+                    self.nominal.clear();
+                }
+                let nominal = self.links.get(handle.0)?.as_ref()?.connection.remote_address();
+                *self.nominal.entry(cid).or_insert(nominal)
+            }
+        };
+        self.quic.handle(now, from, None, None, bytes, reply)
+    }
+
+    fn answer(
+        &mut self,
+        call: Incoming,
+        route: Route,
+        now: Instant,
+        reply: &mut Vec<u8>,
+    ) -> Option<Transmit> {
+        let is_from_there = |link: &Link| link.route.nominal().ip() == route.nominal().ip();
         let strangers = || self.links.iter().flatten().filter(|link| link.is_stranger());
         let all = strangers().count();
         let crowded = all >= MAX_STRANGERS
-            || strangers().filter(|link| link.remote().ip() == remote.ip()).count()
-                >= MAX_STRANGERS_PER_ADDRESS;
+            || strangers().filter(|link| is_from_there(link)).count() >= MAX_STRANGERS_PER_ADDRESS;
         let Some(mut config) = self.server.clone().filter(|_| !crowded) else {
             self.quic.ignore(call);
             return None;
@@ -303,15 +345,15 @@ impl Endpoint {
             let retry = self.quic.retry(call, reply);
             return retry.map_err(|error| self.quic.ignore(error.into_incoming())).ok();
         }
-        config.transport_config(transport_config((self.settings.route_payload)(remote)));
+        config.transport_config(self.transport(route));
         match self.quic.accept(call, now, reply, Some(Arc::new(config))) {
             Ok(new) => {
-                self.insert(new, None, now);
+                self.insert(new, route, None, now);
                 None
             }
             Err(error) => {
                 let reason = crate::link::explain(&error.cause);
-                self.events.push(Event::Refused { remote, reason });
+                self.events.push(Event::Refused { route, reason });
                 error.response
             }
         }
@@ -363,9 +405,14 @@ impl Endpoint {
                     link.connection.handle_event(event);
                 }
             }
+            if !drained && link.is_forgotten(now) {
+                self.quic.handle_event(ConnectionHandle(handle), EndpointEvent::drained());
+                drained = true;
+            }
             if drained {
                 drops.add(DropReason::NoLink, link.queued_frames() as u64);
                 self.handles.remove(&link.id);
+                self.nominal.clear();
                 self.links[handle] = None;
                 continue;
             }
@@ -389,8 +436,4 @@ impl Endpoint {
         let members = self.links.iter().flatten().filter(|link| link.member().is_some());
         members.map(|link| (link.id, link.stats()))
     }
-}
-
-fn earliest(a: Option<Instant>, b: Option<Instant>) -> Option<Instant> {
-    a.into_iter().chain(b).min()
 }

@@ -1,6 +1,5 @@
 //! One QUIC connection, and what it carries.
 
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
@@ -10,12 +9,16 @@ use rustls::pki_types::CertificateDer;
 use vswitch_packet::{DropCounts, Pool};
 
 use crate::control::ControlStreams;
-use crate::endpoint::{Call, Event, LinkId, Outlet, Wire};
+use crate::endpoint::{Outlet, Wire};
 use crate::framing::{Intake, Packer, Parcel, Unpacker};
-use crate::identity::{NodeId, subject_key};
+use crate::identity::{NodeId, Secret, subject_key};
+use crate::{Call, Event, LinkId, Route};
 
+const HANDSHAKE_TIME: Duration = Duration::from_millis(2500);
 /// How long a node that answered waits for the caller to prove membership, or be admitted.
 const STRANGER_TIME: Duration = Duration::from_secs(10);
+/// How long a link that is over may go on saying so.
+const CLOSING_TIME: Duration = Duration::from_secs(2);
 /// The most bytes in one UDP send.
 const MAX_BURST: usize = 65_507;
 
@@ -43,6 +46,15 @@ pub struct LinkStats {
     pub rx_bytes: u64,
 }
 
+/// Counts that rise while a link is at work.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Pulse {
+    /// Frames sent and received.
+    pub frames: u64,
+    /// Acknowledgements received, each of which shows that packets have passed both ways.
+    pub acks: u64,
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
     Handshake,
@@ -51,12 +63,16 @@ enum Stage {
         spoke: bool,
     },
     Member(NodeId),
-    Over,
+    /// It is forgotten at this time, unless QUIC has finished with it sooner.
+    Over {
+        until: Instant,
+    },
 }
 
 pub struct Link {
     pub id: LinkId,
     pub connection: Connection,
+    pub route: Route,
     /// Present if this node called.
     call: Option<Call>,
     pub admitted: bool,
@@ -71,11 +87,18 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(id: LinkId, mut connection: Connection, call: Option<Call>, now: Instant) -> Link {
+    pub fn new(
+        id: LinkId,
+        mut connection: Connection,
+        route: Route,
+        call: Option<Call>,
+        now: Instant,
+    ) -> Link {
         Link {
             id,
             idle_space: connection.datagrams().send_buffer_space(),
             connection,
+            route,
             call,
             admitted: false,
             born: now,
@@ -93,11 +116,26 @@ impl Link {
 
     /// Whether the other end called, and is not now an admitted member.
     pub fn is_stranger(&self) -> bool {
-        self.call.is_none() && (!self.admitted || self.stage == Stage::Over)
+        self.call.is_none() && (!self.admitted || matches!(self.stage, Stage::Over { .. }))
     }
 
-    pub fn remote(&self) -> SocketAddr {
-        self.connection.remote_address()
+    /// Another path has its own round trip and MTU. Learning the local address makes no other path.
+    pub fn reroute(&mut self, route: Route, now: Instant) {
+        let old = std::mem::replace(&mut self.route, route);
+        if old != route && old.direct_remote().is_none_or(|it| Some(it) != route.direct_remote()) {
+            self.connection.path_changed(now);
+        }
+    }
+
+    pub fn pulse(&self) -> Pulse {
+        let frames = self.stats.tx_frames + self.stats.rx_frames;
+        Pulse { frames, acks: self.connection.stats().frame_rx.acks }
+    }
+
+    pub fn path_secret(&self) -> Option<Secret> {
+        let (session, mut secret) = (self.connection.crypto_session(), Secret([0; 32]));
+        session.export_keying_material(&mut secret.0, b"EXPORTER-vswitch-path", b"").ok()?;
+        Some(secret)
     }
 
     pub fn stats(&self) -> LinkStats {
@@ -129,16 +167,16 @@ impl Link {
 
     pub fn close(&mut self, reason: &str, now: Instant, events: &mut Vec<Event>) {
         self.connection.close(now, VarInt::from_u32(0), reason.to_owned().into());
-        self.end(reason.to_owned(), events);
+        self.end(reason.to_owned(), now + CLOSING_TIME, events);
     }
 
-    fn end(&mut self, reason: String, events: &mut Vec<Event>) {
-        let (link, remote) = (self.id, self.remote());
-        match (std::mem::replace(&mut self.stage, Stage::Over), self.call) {
+    fn end(&mut self, reason: String, until: Instant, events: &mut Vec<Event>) {
+        let (link, route) = (self.id, self.route);
+        match (std::mem::replace(&mut self.stage, Stage::Over { until }), self.call) {
             (Stage::Handshake, Some(call)) => events.push(Event::DialFailed { call, reason }),
-            (Stage::Handshake, None) => events.push(Event::Refused { remote, reason }),
+            (Stage::Handshake, None) => events.push(Event::Refused { route, reason }),
             (Stage::Member(peer), _) => events.push(Event::Down { link, peer, reason }),
-            (Stage::Guest { .. } | Stage::Over, _) => {}
+            (Stage::Guest { .. } | Stage::Over { .. }, _) => {}
         }
     }
 
@@ -151,7 +189,7 @@ impl Link {
                 quinn_proto::Event::ConnectionLost { reason } => {
                     // What the peer said before it closed still counts.
                     self.read_messages(now, events);
-                    self.end(explain(&reason), events);
+                    self.end(explain(&reason), now + CLOSING_TIME, events);
                 }
                 quinn_proto::Event::Stream(
                     StreamEvent::Opened { .. } | StreamEvent::Readable { .. },
@@ -195,15 +233,15 @@ impl Link {
         match peer.filter(|&peer| wanted.is_none_or(|wanted| wanted == peer)) {
             Some(peer) => {
                 self.stage = Stage::Member(peer);
-                let (link, remote, call) = (self.id, self.remote(), self.call);
-                events.push(Event::Up { link, peer, remote, call });
+                let (link, route, call) = (self.id, self.route, self.call);
+                events.push(Event::Up { link, peer, route, call });
             }
             None => self.close("the certificate's key is not the node's", now, events),
         }
     }
 
     fn read_messages(&mut self, now: Instant, events: &mut Vec<Event>) {
-        if matches!(self.stage, Stage::Handshake | Stage::Over) {
+        if matches!(self.stage, Stage::Handshake | Stage::Over { .. }) {
             return;
         }
         let messages = match self.control.read(&mut self.connection) {
@@ -211,32 +249,43 @@ impl Link {
             Err(error) => return self.close(&error.to_string(), now, events),
         };
         for bytes in messages {
-            let (link, remote) = (self.id, self.remote());
+            let (link, route) = (self.id, self.route);
             match self.stage {
                 Stage::Member(peer) => events.push(Event::Message { link, peer, bytes }),
                 Stage::Guest { spoke: false } => {
                     self.stage = Stage::Guest { spoke: true };
-                    events.push(Event::Guest { link, remote, bytes });
+                    events.push(Event::Guest { link, route, bytes });
                 }
                 _ => return self.close("only members may send this", now, events),
             }
         }
     }
 
-    fn stranger_deadline(&self) -> Option<Instant> {
-        (self.is_stranger() && self.stage != Stage::Over).then(|| self.born + STRANGER_TIME)
+    /// When a link that has got no further is given up.
+    fn time_limit(&self) -> Option<Instant> {
+        match self.stage {
+            Stage::Handshake => Some(self.born + HANDSHAKE_TIME),
+            Stage::Over { until } => Some(until),
+            _ => self.is_stranger().then(|| self.born + STRANGER_TIME),
+        }
+    }
+
+    pub fn is_forgotten(&self, now: Instant) -> bool {
+        matches!(self.stage, Stage::Over { until } if until <= now)
     }
 
     pub fn deadline(&mut self) -> Option<Instant> {
         let deadlines =
-            [self.connection.poll_timeout(), self.unpacker.deadline(), self.stranger_deadline()];
+            [self.connection.poll_timeout(), self.unpacker.deadline(), self.time_limit()];
         deadlines.into_iter().flatten().min()
     }
 
     pub fn expire(&mut self, now: Instant, events: &mut Vec<Event>) {
         self.connection.handle_timeout(now);
-        if self.stranger_deadline().is_some_and(|deadline| deadline <= now) {
-            self.close("membership was not proved in time", now, events);
+        match self.time_limit().filter(|time| *time <= now).map(|_| self.stage) {
+            Some(Stage::Handshake) => self.end(NO_ANSWER.to_owned(), now, events),
+            Some(Stage::Over { .. }) | None => {}
+            Some(_) => self.close("membership was not proved in time", now, events),
         }
     }
 
@@ -248,10 +297,8 @@ impl Link {
         self.control.write(&mut self.connection);
         let burst = wire.max_segments().min(MAX_BURST / usize::from(self.connection.current_mtu()));
         loop {
-            while let Some(mut sent) = self.connection.poll_transmit(now, burst, &mut outlet.buffer)
-            {
-                sent.src_ip = self.call.map_or(sent.src_ip, |call| call.local);
-                outlet.send(&sent, wire);
+            while let Some(sent) = self.connection.poll_transmit(now, burst, &mut outlet.buffer) {
+                outlet.send(&sent, self.route, wire);
             }
             if self.packer.is_empty() || !self.feed(burst, &mut outlet.arena, wire.pool()) {
                 return;

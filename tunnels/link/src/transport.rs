@@ -22,8 +22,27 @@ pub const MAX_WORKERS: usize = 256;
 
 /// The UDP payload that QUIC requires of every path, and that of a 9,000-byte IPv4 packet.
 const PAYLOADS: (u16, u16) = (1200, 8972);
-const KEEP_ALIVE: Duration = Duration::from_secs(1);
-const IDLE_TIMEOUT_MS: u32 = 2500;
+/// The keep-alive period and the idle time-out. Path probes do this work on a member's links, much
+/// sooner, so there these are only a backstop.
+const MEMBER_TIMERS_MS: (u32, u32) = (20_000, 60_000);
+const GUEST_TIMERS_MS: (u32, u32) = (1000, 2500);
+const LONG_HEADER: u8 = 0x80;
+
+/// One of this node's connection IDs.
+pub type Cid = [u8; 8];
+
+/// The index of the worker that a datagram is for, as the kernel works it out.
+pub fn worker_of(datagram: &[u8], workers: usize) -> usize {
+    let is_long = datagram.first().is_some_and(|first| first & LONG_HEADER != 0);
+    let at = if is_long { LONG_HEADER_WORKER_BYTE } else { SHORT_HEADER_WORKER_BYTE };
+    datagram.get(at as usize).map_or(0, |&byte| usize::from(byte) % workers)
+}
+
+#[inline]
+pub fn short_header_cid(datagram: &[u8]) -> Option<Cid> {
+    let (first, rest) = datagram.split_first()?;
+    rest.first_chunk().copied().filter(|_| first & LONG_HEADER == 0)
+}
 
 pub fn endpoint_config(secret: &Secret, worker: u8) -> Arc<EndpointConfig> {
     // Both keys outlive a restart, so that the new process can reset the links of the old one.
@@ -35,7 +54,8 @@ pub fn endpoint_config(secret: &Secret, worker: u8) -> Arc<EndpointConfig> {
 }
 
 /// The settings of a link whose first hop takes UDP payloads of `route_payload` bytes.
-pub fn transport_config(route_payload: usize) -> Arc<TransportConfig> {
+pub fn transport_config(route_payload: usize, is_guest: bool) -> Arc<TransportConfig> {
+    let (keep_alive, idle) = if is_guest { GUEST_TIMERS_MS } else { MEMBER_TIMERS_MS };
     let mut discovery = MtuDiscoveryConfig::default();
     discovery.upper_bound(route_payload.clamp(PAYLOADS.0.into(), PAYLOADS.1.into()) as u16);
     // Ordinary loss can look like a black hole, so do not stay small for long.
@@ -47,8 +67,8 @@ pub fn transport_config(route_payload: usize) -> Arc<TransportConfig> {
     let mut config = TransportConfig::default();
     config
         .initial_rtt(Duration::from_millis(100))
-        .keep_alive_interval(Some(KEEP_ALIVE))
-        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
+        .keep_alive_interval(Some(Duration::from_millis(keep_alive.into())))
+        .max_idle_timeout(Some(VarInt::from_u32(idle).into()))
         .mtu_discovery_config(Some(discovery))
         .ack_frequency_config(Some(acks))
         .congestion_controller_factory(Arc::new(FixedWindow))
@@ -118,7 +138,7 @@ impl ConnectionIdGenerator for WorkerIds {
     }
 
     fn cid_len(&self) -> usize {
-        8
+        size_of::<Cid>()
     }
 
     fn cid_lifetime(&self) -> Option<Duration> {

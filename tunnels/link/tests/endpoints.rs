@@ -5,7 +5,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use vswitch_link::identity::{Credentials, NodeKey, Secret};
 use vswitch_link::{
-    Call, Datagram, Endpoint, Event, Intake, Label, LinkId, NodeId, Parcel, Settings, Tls, Wire,
+    Call, Datagram, Endpoint, Event, Intake, Label, LinkId, NodeId, Parcel, Route, Settings, Tls,
+    Wire,
 };
 use vswitch_packet::build::Packet;
 use vswitch_packet::{DropCounts, Frame, Pool};
@@ -70,7 +71,7 @@ impl Pair {
             capacity: usize::MAX,
             bursts: Vec::new(),
         };
-        let call = Call { peer: Some(callee), remote: pair.nodes[1].address, local: None, tag: 0 };
+        let call = Call { peer: Some(callee), route: Route::to(pair.nodes[1].address), tag: 0 };
         pair.nodes[0].endpoint.dial(call, pair.now);
         pair.run(200);
         pair
@@ -109,7 +110,12 @@ impl Pair {
                     let datagrams = sent.bytes.chunks(sent.segment_size.unwrap_or(usize::MAX));
                     self.bursts.push(datagrams.len());
                     for bytes in datagrams.filter(|bytes| bytes.len() <= self.mtu).take(room) {
-                        self.nodes[1 - side].endpoint.receive((from, None), bytes, 9000, self.now);
+                        self.nodes[1 - side].endpoint.receive(
+                            Route::to(from),
+                            bytes,
+                            9000,
+                            self.now,
+                        );
                         room -= 1;
                     }
                 }
@@ -181,9 +187,9 @@ fn members_learn_each_others_ids_and_exchange_frames_and_messages() {
     pair.send(&super_frame());
     pair.say(b"hello");
     pair.run(3);
-    let (link, peer, remote) = (pair.link(1), member.id(), pair.nodes[0].address);
+    let (link, peer, route) = (pair.link(1), member.id(), Route::to(pair.nodes[0].address));
     let said = Event::Message { link, peer, bytes: b"hello".into() };
-    assert_eq!(pair.nodes[1].events, [Event::Up { link, peer, remote, call: None }, said]);
+    assert_eq!(pair.nodes[1].events, [Event::Up { link, peer, route, call: None }, said]);
     assert_eq!(pair.nodes[1].frames, [super_frame()]);
 }
 
@@ -312,11 +318,26 @@ fn a_link_offered_ten_times_its_capacity_still_carries_control_messages() {
 }
 
 #[test]
+fn a_link_takes_its_packets_from_any_address_at_either_end() {
+    let mut pair = Pair::linked();
+    pair.nodes.iter_mut().for_each(|node| node.address.set_port(9));
+    pair.send(&super_frame());
+    pair.say(b"moved");
+    pair.run(100);
+    assert_eq!(pair.nodes[1].frames, [super_frame()]);
+    assert_eq!(pair.nodes[0].endpoint.stats().next().unwrap().1.lost_packets, 0);
+    let secrets = [0, 1].map(|side| pair.nodes[side].endpoint.path_secret(pair.link(side)));
+    assert!(secrets[0].is_some() && secrets[0] == secrets[1]);
+}
+
+#[test]
 fn a_restarted_node_resets_its_old_links_at_once() {
     let founder = founder();
     let mut pair = Pair::new(Tls::member(&member_of(&founder)).unwrap(), &founder, founder.id());
     pair.nodes[1].endpoint = endpoint(Tls::member(&founder).unwrap());
-    pair.run(1100);
+    let link = pair.link(0);
+    pair.nodes[0].endpoint.nudge(link);
+    pair.run(5);
     let Event::Down { reason, .. } = &pair.nodes[0].events[1] else { panic!("still up") };
     assert_eq!(reason, "the peer restarted");
 }

@@ -12,5 +12,5 @@ mod settings;
 
 pub use contact::Contact;
 pub use message::Role;
-pub use node::{Action, Adjacency, Now, Overlay, Standing, Start, Ticket};
-pub use settings::{MAX_LOCATORS, Plan, Settings, Tuning, Weighted};
+pub use node::{Action, Adjacency, Now, Overlay, Standing, Start, Ticket, Way};
+pub use settings::{MAX_LOCATORS, Plan, Reach, Settings, Tuning, Weighted};

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use vswitch_link::NodeId;
 use vswitch_link::identity::Certificate;
+use vswitch_nat::discovery::Witness;
 
 use crate::membership::{Application, Statement, Verdict};
 
@@ -18,6 +19,8 @@ pub enum Role {
     Long,
     /// A node that it sends much to.
     OnDemand,
+    /// A node that carries the packets of other links for it.
+    Carrier,
 }
 
 impl Role {
@@ -37,6 +40,7 @@ impl Role {
             Role::Predecessor => "predecessor",
             Role::Long => "long",
             Role::OnDemand => "on-demand",
+            Role::Carrier => "carrier",
         }
     }
 }
@@ -121,6 +125,8 @@ pub enum Signal {
     Links {
         links: Vec<(NodeId, Role)>,
     },
+    /// About a trial of a NAT.
+    Witness(Witness),
 }
 
 /// The bytes of a message.

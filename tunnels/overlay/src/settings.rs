@@ -67,6 +67,18 @@ pub struct Plan {
     pub routes: BTreeSet<(NodeId, NodeId)>,
 }
 
+/// What others must know to call a node, besides its contacts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Reach {
+    /// A NAT or a firewall keeps out those whom it has not called.
+    pub hidden: bool,
+    /// It carries no packets for others.
+    pub refuses: bool,
+    /// Its address on a TURN server.
+    pub turn: Option<SocketAddr>,
+}
+
 /// Everything that is set on a node from outside.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Settings {
@@ -76,6 +88,8 @@ pub struct Settings {
     pub plans: BTreeMap<u8, Plan>,
     /// Where others may find it, best first.
     pub contacts: Vec<Contact>,
+    /// What stands in their way.
+    pub reach: Reach,
     /// The UDP port of its links.
     pub port: u16,
 }

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use vswitch_link::NodeId;
-use vswitch_packet::layout::{ETHERNET_LEN, TAG_AT, ethertype, protocol, read16};
+use vswitch_packet::layout::{ETHERNET_LEN, TAG_AT, UDP_LEN, ethertype, protocol, read16};
 use vswitch_packet::{DropReason, Fragment, Frame, Layout, Mac};
 use vswitch_services::MacTable;
 
@@ -160,6 +160,11 @@ impl<O: Output> Relay<'_, O> {
             || read16(frame, layout.l4) != self.tables.port
         {
             return false;
+        }
+        // A probe that got through would make the overlay look like a path for its own links.
+        let payload = frame.get(layout.l4 + UDP_LEN..).unwrap_or_default();
+        if vswitch_nat::is_probe_of(payload, self.tables.probe_mark()) {
+            return true;
         }
         let both = layout.addresses(frame);
         let ip = match both.last_chunk::<16>() {

@@ -61,7 +61,7 @@ impl SharedLan {
     pub fn is_echo(&self, frame: &[u8], now_ms: u64) -> bool {
         let hash = flood_hash(frame);
         let entry = self.recent[hash as usize % RECENT].load(Relaxed);
-        entry >> 32 == hash.into() && (now_ms as u32).abs_diff(entry as u32) < ECHO_MS
+        entry >> 32 == u64::from(hash) && (now_ms as u32).abs_diff(entry as u32) < ECHO_MS
     }
 
     pub fn standing_by_for(&self) -> Option<NodeId> {

@@ -36,6 +36,12 @@ pub struct Tables {
 }
 
 impl Tables {
+    /// What tells this network's path probes from those of another.
+    #[inline]
+    pub fn probe_mark(&self) -> vswitch_nat::Mark {
+        ((self.network_tag >> 32) as u32).to_be_bytes()
+    }
+
     /// The application with this number.
     #[inline]
     pub fn application(&self, number: u8) -> Option<&Application> {

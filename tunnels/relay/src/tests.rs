@@ -11,6 +11,8 @@ use vswitch_packet::{DropCounts, DropReason, Frame, Mac, Pool};
 
 use super::*;
 
+const NOWHERE: [u32; 0] = [];
+
 #[derive(Default)]
 struct Queues {
     links: Vec<(LinkId, Parcel)>,
@@ -160,7 +162,7 @@ fn a_routing_loop_ends_with_the_ttl() {
     let mut net = Net::default();
     net.node(1, &[2], &[(9, 2)], Some(9));
     net.node(2, &[1], &[(9, 1)], Some(9));
-    assert_eq!(net.send(1, frame(1, 0xff)), []);
+    assert_eq!(net.send(1, frame(1, 0xff)), NOWHERE);
     assert_eq!(net.drops.get(DropReason::OverlayTtl), 1);
 }
 
@@ -185,9 +187,10 @@ fn a_links_own_packets_are_not_carried() {
     let (mut net, mut packet) = (Net::triangle(), Packet::udp4());
     packet.source.set_port(7447);
     assert_eq!(net.send(1, packet.frame(b"")), [2, 3]);
+    assert_eq!(net.send(1, packet.frame(b"\x08\0\0\0\0\0 a probe")), NOWHERE);
     packet.destination.set_port(9);
-    assert_eq!(net.send(1, packet.frame(b"")), []);
-    assert_eq!(net.drops.get(DropReason::OverlayLoop), 1);
+    assert_eq!(net.send(1, packet.frame(b"")), NOWHERE);
+    assert_eq!(net.drops.get(DropReason::OverlayLoop), 2);
 }
 
 #[test]
@@ -200,7 +203,7 @@ fn on_a_shared_lan_the_higher_node_stands_by_until_the_lower_is_silent() {
         assert_eq!(net.send(node, heard), [node]);
         heard = net.delivered[0].1.clone();
     }
-    assert_eq!(net.send(3, heard), []);
+    assert_eq!(net.send(3, heard), NOWHERE);
     assert_eq!(net.nodes[&3].segments[0].standing_by_for(), Some(id(2)));
     assert_eq!(net.send(1, frame(1, 0xff)), [2]);
     for now_ms in [1500, 2500] {

@@ -12,6 +12,8 @@ impl Daemon {
         let started = match request {
             Request::NetJoin(request) => self.join(caller, request),
             Request::NetLeave(request) => self.leave(caller, &request),
+            Request::NetInvite(request) => self.start_invite(caller, request),
+            Request::NetCheck(request) => self.start_check(caller, &request),
             Request::NetGraph(request) => self.start_survey(caller, &request.network),
             Request::NetPing(it) => {
                 self.start_probe(caller, (&it.network, &it.node, it.application), false)
@@ -48,7 +50,6 @@ impl Daemon {
             Request::FlowList(request) => self.rules(&request),
             Request::Trace(request) => success(self.trace(&request)?),
             Request::NetCreate(request) => success(self.create(request)?),
-            Request::NetInvite(request) => success(self.invite(&request)?),
             Request::NetRevoke(it) => {
                 success(self.decree((&it.network, &it.node), |admin, member| admin.revoke(member))?)
             }

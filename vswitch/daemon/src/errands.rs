@@ -5,11 +5,13 @@ use std::sync::Arc;
 use crossbeam::channel::{self, Receiver, Sender};
 use mio::Waker;
 use vswitch_api::{Error, Kind};
+use vswitch_workers::NetworkId;
 
-use crate::network::{Joined, Resolved};
+use crate::network::{Joined, Lookups, Resolved};
 
 pub enum Finished {
     Resolved(Resolved),
+    StunServers(NetworkId, Lookups),
     Joined(Box<Joined>),
 }
 
@@ -34,6 +36,12 @@ impl Errands {
         thread
             .map(drop)
             .map_err(|error| Kind::Limit.because(format!("cannot start a thread: {error}")))
+    }
+
+    /// What has the control thread look round, for threads that outlast an errand.
+    pub fn waker(&self) -> impl Fn() + Send + use<> {
+        let waker = self.waker.clone();
+        move || drop(waker.wake())
     }
 
     pub fn finished(&self) -> Option<Finished> {

@@ -127,6 +127,7 @@ impl Daemon {
         while let Some(finished) = self.errands.finished() {
             match finished {
                 Finished::Resolved(resolved) => self.dial_resolved(resolved),
+                Finished::StunServers(network, lookups) => self.use_stun_servers(network, lookups),
                 Finished::Joined(joined) => self.finish_joining(*joined),
             }
         }

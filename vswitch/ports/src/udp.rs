@@ -44,6 +44,16 @@ fn bind(address: SocketAddr, shared: bool) -> io::Result<Socket> {
     Ok(socket)
 }
 
+/// Sets a socket's options, and returns how many datagrams one send may hold.
+fn prepare(socket: &Socket, offloads: bool) -> io::Result<usize> {
+    sys::enlarge_buffers(socket)?;
+    let state = UdpSocketState::new(socket.into())?;
+    if !offloads && state.gro_segments() > 1 {
+        sys::set_option(socket, libc::SOL_UDP, libc::UDP_GRO, 0)?;
+    }
+    Ok(if offloads { state.max_gso_segments() } else { 1 })
+}
+
 impl UdpSockets {
     /// Binds `address`. `[::]` serves IPv4 too. With `offloads`, GSO and GRO are used if the kernel
     /// has them.
@@ -58,13 +68,7 @@ impl UdpSockets {
         let mut bound = UdpSockets { sockets: Vec::new(), address, max_segments: 1 };
         for _ in 0..workers {
             let socket = bind(address, workers > 1)?;
-            sys::enlarge_buffers(&socket)?;
-            let state = UdpSocketState::new((&socket).into())?;
-            if offloads {
-                bound.max_segments = state.max_gso_segments();
-            } else if state.gro_segments() > 1 {
-                sys::set_option(&socket, libc::SOL_UDP, libc::UDP_GRO, 0)?;
-            }
+            bound.max_segments = prepare(&socket, offloads)?;
             bound.sockets.push(Arc::new(Channel::new(socket.into(), Medium::Udp)));
         }
         if workers > 1 {
@@ -80,6 +84,13 @@ impl UdpSockets {
             sys::attach(&bound.sockets[0], libc::SO_ATTACH_REUSEPORT_CBPF, &program)?;
         }
         Ok(bound)
+    }
+
+    /// Binds one further socket like these, on any free port.
+    pub fn another(&self) -> io::Result<UdpQueue> {
+        let socket = bind((self.address.ip(), 0).into(), false)?;
+        prepare(&socket, self.max_segments > 1)?;
+        Ok(UdpQueue { socket: Arc::new(Channel::new(socket.into(), Medium::Udp)), ..self.queue(0) })
     }
 
     /// The bound address.
@@ -202,7 +213,7 @@ mod tests {
             let mut queue = sender.queue(0);
             let (bytes, to) = (b"aaabbbc".to_vec(), receiver.local_addr().unwrap());
             queue.send(
-                Datagrams { bytes, to, from: None, segment_size: Some(3) },
+                Datagrams { bytes, to, from: None, segment_size: Some(3), ttl: None },
                 0,
                 &mut io,
                 pool,

@@ -7,6 +7,9 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{self, RecvTimeoutError, Sender};
+use vswitch_link::{Route, worker_of};
+use vswitch_nat::Handoff;
+use vswitch_packet::Frame;
 use vswitch_ports::io::Engine;
 
 use crate::mailbox::{Mailbox, Shared};
@@ -94,6 +97,16 @@ impl Crew {
         let mailbox = &self.shared.mailboxes[worker];
         mailbox.commands.push(command);
         mailbox.doorbell.ring();
+    }
+
+    /// What gives a network's links a datagram from any thread. One that finds no room is lost.
+    pub fn inlet(&self, network: NetworkId) -> impl Fn(Route, &[u8]) + Send + use<> {
+        let shared = self.shared.clone();
+        move |route, datagram| {
+            let mailbox = &shared.mailboxes[worker_of(datagram, shared.mailboxes.len())];
+            drop(mailbox.handoff.push((network, Handoff::Datagram(route, Frame::new(datagram)))));
+            mailbox.doorbell.ring();
+        }
     }
 
     /// Asks every worker, and waits for all that are alive.

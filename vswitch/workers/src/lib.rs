@@ -10,12 +10,15 @@ mod mailbox;
 mod networks;
 mod ports;
 mod published;
+mod sockets;
 mod spin;
 mod switch;
 mod worker;
 
 pub use cores::{CoreError, Cores};
 pub use crew::{Crew, CrewError, Options, WorkerInfo};
-pub use mailbox::{Command, LinkCommand, News, Report};
+pub use mailbox::{Command, LinkCommand, LinkReport, News, Report};
 pub use spin::PollMode;
-pub use switch::{Backing, MAX_PATCH_HOPS, Network, NetworkId, Port, PortCounters, Switch};
+pub use switch::{
+    Backing, MAX_PATCH_HOPS, Network, NetworkId, Port, PortCounters, Switch, TurnOutlet,
+};

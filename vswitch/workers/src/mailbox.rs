@@ -1,12 +1,14 @@
 //! What passes between the control thread and workers, and between workers.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crossbeam::channel::Sender;
 use crossbeam::queue::{ArrayQueue, SegQueue};
 use hdrhistogram::Histogram;
 use vswitch_flow::CacheStats;
-use vswitch_link::{Call, Event, LinkId, LinkStats, NodeId, Parcel};
+use vswitch_link::{Call, Event, LinkId, LinkStats, NodeId};
+use vswitch_nat::{Handoff, Leeway, Obstacle};
 use vswitch_packet::{Depot, DropCounts, Frame};
 use vswitch_ports::io::Doorbell;
 use vswitch_relay::Notice;
@@ -14,7 +16,8 @@ use vswitch_relay::Notice;
 use crate::published::Published;
 use crate::{NetworkId, Switch};
 
-const HANDOFF_LEN: usize = 1024;
+/// A batch of super-frames makes this many packets on a link that is carried.
+pub(crate) const HANDOFF_LEN: usize = 4096;
 /// With this much news unread, what members can cause without limit is no longer passed on.
 const MAX_NEWS: usize = 16_384;
 
@@ -37,12 +40,14 @@ pub enum Command {
 pub enum LinkCommand {
     /// Make one.
     Dial(Call),
-    /// Let its frames in, or keep them out.
-    Admit(LinkId, bool),
+    /// Let its frames in and keep its path, or stop both.
+    Admit(LinkId, Option<Leeway>),
     /// Send a control message.
     Send(LinkId, Vec<u8>),
     /// Close it, for this reason.
     Close(LinkId, &'static str),
+    /// Send a datagram that belongs to no link, from the links' socket.
+    Emit(SocketAddr, Vec<u8>),
     /// Send a probe through the overlay.
     Probe { application: u8, to: NodeId, ttl: u8, number: u32 },
 }
@@ -54,6 +59,8 @@ pub enum News {
     Link(NetworkId, Event),
     /// From its relay.
     Relay(NetworkId, Notice),
+    /// What looks like a STUN answer has come to its socket.
+    Stun(NetworkId, Vec<u8>),
     /// The bytes sent to each node in the last second.
     Traffic(NetworkId, Vec<(NodeId, u64)>),
     /// The worker has ended, and the switch cannot go on.
@@ -71,13 +78,25 @@ pub struct Report {
     /// For the turns in which there were frames, the nanoseconds from having them to having queued them.
     pub turns: Histogram<u64>,
     /// Its links.
-    pub links: Vec<(NetworkId, LinkId, LinkStats)>,
+    pub links: Vec<LinkReport>,
+}
+
+/// How a link is doing.
+pub struct LinkReport {
+    /// Its network.
+    pub network: NetworkId,
+    /// The link.
+    pub link: LinkId,
+    /// Its figures.
+    pub stats: LinkStats,
+    /// Why it is relayed, if it is.
+    pub obstacle: Option<Obstacle>,
 }
 
 pub(crate) struct Mailbox {
     pub commands: SegQueue<Command>,
-    /// Frames for this worker's links, from other workers.
-    pub handoff: ArrayQueue<(NetworkId, LinkId, Parcel)>,
+    /// What other threads have for this worker's links.
+    pub handoff: ArrayQueue<(NetworkId, Handoff)>,
     pub doorbell: Doorbell,
 }
 
@@ -99,7 +118,8 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub fn tell(&self, news: News) {
-        let dispensable = matches!(news, News::Relay(..) | News::Link(_, Event::Refused { .. }));
+        let dispensable =
+            matches!(news, News::Relay(..) | News::Stun(..) | News::Link(_, Event::Refused { .. }));
         if !dispensable || self.news.len() < MAX_NEWS {
             self.news.push(news);
             (self.wake_control)();

@@ -6,16 +6,19 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use vswitch_link::{Datagram, Endpoint, Intake, LinkId, LinkStats, NodeId, Parcel, Settings, Wire};
-use vswitch_packet::{BATCH, DropReason, Frame, Pool};
+use vswitch_link::{Datagram, Endpoint, Intake, LinkId, NodeId, Parcel, Route, SocketNo, Wire};
+use vswitch_nat::discovery::stun;
+use vswitch_nat::{Handoff, Traversal};
+use vswitch_packet::{DropReason, Frame};
 use vswitch_ports::UdpQueue;
-use vswitch_ports::io::{Completion, Datagrams, Io, Outgoing, Token, refusal_reason};
+use vswitch_ports::io::{Arrival, Completion, Outgoing, refusal_reason};
 use vswitch_relay::{Notice, Output, Relay};
 
-use crate::mailbox::Shared;
+use crate::mailbox::{HANDOFF_LEN, Shared};
 use crate::ports::Ports;
+use crate::sockets::{Sockets, Spare, Spares};
 use crate::worker::{Context, Owner};
-use crate::{LinkCommand, NetworkId, News, Switch};
+use crate::{LinkCommand, LinkReport, NetworkId, News, Switch};
 
 const TRAFFIC_PERIOD: Duration = Duration::from_secs(1);
 
@@ -27,10 +30,9 @@ struct Pending {
 }
 
 struct Network {
-    id: NetworkId,
+    config: crate::Network,
     socket: UdpQueue,
-    settings: Arc<Settings>,
-    endpoint: Endpoint,
+    links: Traversal,
     pending: Pending,
     report_traffic_at: Option<Instant>,
 }
@@ -64,66 +66,46 @@ impl Output for Queues<'_> {
     }
 }
 
-/// A worker's UDP socket, as an endpoint sees it.
-struct Socket<'a> {
-    queue: &'a UdpQueue,
-    token: Token,
-    now: Instant,
-    io: &'a mut Io,
-    pool: &'a mut Pool,
-}
-
-impl Wire for Socket<'_> {
-    fn max_segments(&self) -> usize {
-        self.queue.max_segments(self.now)
-    }
-
-    fn send(&mut self, Datagram { bytes, to, from, segment_size }: Datagram) -> Vec<u8> {
-        self.queue.send(
-            Datagrams { bytes, to, from, segment_size },
-            self.token,
-            self.io,
-            self.pool,
-        );
-        self.io.spare_buffer()
-    }
-
-    fn pool(&mut self) -> &mut Pool {
-        self.pool
-    }
-}
-
 impl Network {
-    fn flush(&mut self, Context { io, pool, drops, now, shared, .. }: &mut Context<'_>) {
-        let token = Owner::Network(self.id).token();
-        self.endpoint.flush(
-            *now,
-            &mut Socket { queue: &self.socket, token, now: *now, io, pool },
-            drops,
-        );
-        self.endpoint.events().for_each(|event| shared.tell(News::Link(self.id, event)));
-    }
-
-    /// Gives each parcel to its link, or to the worker that runs that.
-    fn dispatch(
-        &mut self,
-        to_wake: &mut Vec<u8>,
-        Context { index, shared, pool, drops, .. }: &mut Context<'_>,
-    ) {
+    /// Sends what the relay has decided and the links have to say, here or by another worker.
+    fn flush(&mut self, spares: &mut Spares, to_wake: &mut Vec<u8>, context: &mut Context<'_>) {
+        let (id, Context { io, pool, drops, now, shared, .. }) = (self.config.id, context);
         for (link, parcel) in self.pending.parcels.drain(..) {
-            if usize::from(link.worker) == *index {
-                self.endpoint.send_parcel(link, parcel, pool, drops);
-                continue;
-            }
-            match shared.mailboxes[usize::from(link.worker)].handoff.push((self.id, link, parcel)) {
-                Ok(()) if to_wake.contains(&link.worker) => {}
-                Ok(()) => to_wake.push(link.worker),
-                Err((_, _, parcel)) => {
+            self.links.send_parcel(link, parcel, pool, drops);
+        }
+        let (network, main) = (&self.config, &self.socket);
+        self.links.flush(*now, &mut Sockets { network, main, spares, now: *now, io, pool }, drops);
+        self.links.events().for_each(|event| shared.tell(News::Link(id, event)));
+        for (worker, handoff) in self.links.handoffs() {
+            match shared.mailboxes[usize::from(worker)].handoff.push((id, handoff)) {
+                Ok(()) if to_wake.contains(&worker) => {}
+                Ok(()) => to_wake.push(worker),
+                Err((
+                    _,
+                    Handoff::Parcel(_, Parcel { frame, .. }) | Handoff::Datagram(_, frame),
+                )) => {
                     drops.add(DropReason::HandoffFull, 1);
-                    pool.give(parcel.frame);
+                    pool.give(frame);
                 }
             }
         }
+    }
+
+    #[inline]
+    fn receive(
+        &mut self,
+        socket: SocketNo,
+        bytes: &[u8],
+        arrival: Arrival,
+        context: &mut Context<'_>,
+    ) {
+        let Arrival { from: remote, to: local, stride } = arrival;
+        if socket == SocketNo::MAIN && stun::is_answer(&bytes[..stride.min(bytes.len())]) {
+            let news = |answer: &[u8]| News::Stun(self.config.id, answer.to_vec());
+            return bytes.chunks(stride).for_each(|answer| context.shared.tell(news(answer)));
+        }
+        let route = Route::Direct { remote, local, socket };
+        self.links.receive(route, bytes, stride, context.now, &mut context.drops);
     }
 
     fn report_traffic(&mut self, context: &Context<'_>) {
@@ -131,7 +113,9 @@ impl Network {
             && *self.report_traffic_at.get_or_insert(context.now + TRAFFIC_PERIOD) <= context.now
         {
             self.report_traffic_at = None;
-            context.shared.tell(News::Traffic(self.id, self.pending.traffic.drain().collect()));
+            context
+                .shared
+                .tell(News::Traffic(self.config.id, self.pending.traffic.drain().collect()));
         }
     }
 }
@@ -139,6 +123,7 @@ impl Network {
 #[derive(Default)]
 pub struct Networks {
     networks: Vec<Network>,
+    spares: Spares,
     arrived: Vec<Parcel>,
     to_wake: Vec<u8>,
     /// A command has left something to send.
@@ -147,57 +132,69 @@ pub struct Networks {
 
 impl Networks {
     fn get(&mut self, id: NetworkId) -> Option<&mut Network> {
-        self.networks.iter_mut().find(|network| network.id == id)
+        self.networks.iter_mut().find(|network| network.config.id == id)
     }
 
     pub fn reconfigure(&mut self, switch: &Switch, context: &mut Context<'_>) -> io::Result<()> {
-        let is_gone = |old: &mut Network| switch.networks.iter().all(|new| new.id != old.id);
+        let is_gone = |old: &mut Network| switch.networks.iter().all(|new| new.id != old.config.id);
         for mut gone in self.networks.extract_if(.., is_gone) {
-            gone.endpoint.close_all("the node is stopping", context.now);
-            gone.flush(context);
-            context.io.unwatch(Owner::Network(gone.id).token(), &mut context.pool)?;
+            let id = gone.config.id;
+            gone.links.endpoint.close_all("the node is stopping", context.now);
+            gone.flush(&mut self.spares, &mut self.to_wake, context);
+            self.spares.close(|spare| spare.network == id, &mut context.io, &mut context.pool)?;
+            context.io.unwatch(Owner::Network(id).token(), &mut context.pool)?;
         }
         for new in &switch.networks {
-            match self.get(new.id) {
-                Some(old) if Arc::ptr_eq(&old.settings, &new.settings) => {}
-                Some(old) => {
-                    old.settings = new.settings.clone();
-                    old.endpoint.set_tls(new.settings.tls.clone());
-                }
-                None => {
-                    let socket = new.sockets.queue(context.index);
-                    context.io.watch(Owner::Network(new.id).token(), socket.source())?;
-                    self.networks.push(Network {
-                        id: new.id,
-                        socket,
-                        settings: new.settings.clone(),
-                        endpoint: Endpoint::new((*new.settings).clone(), context.index as u8),
-                        pending: Pending::default(),
-                        report_traffic_at: None,
-                    });
-                }
+            if self.get(new.id).is_none() {
+                let (socket, worker) = (new.sockets.queue(context.index), context.index as u8);
+                context.io.watch(Owner::Network(new.id).token(), socket.source())?;
+                let endpoint = Endpoint::new((*new.settings).clone(), worker);
+                let crew = (worker, context.shared.mailboxes.len());
+                let links = Traversal::new(endpoint, crew, new.tables.probe_mark());
+                let (config, pending) = (new.clone(), Pending::default());
+                self.networks.push(Network {
+                    config,
+                    socket,
+                    links,
+                    pending,
+                    report_traffic_at: None,
+                });
             }
+            let Some(Network { config, links, .. }) = self.get(new.id) else { continue };
+            if !Arc::ptr_eq(&std::mem::replace(config, new.clone()).settings, &new.settings) {
+                links.endpoint.set_tls(new.settings.tls.clone());
+            }
+            links.situate(&new.situation, context.now);
+            self.commanded = true;
         }
         Ok(())
     }
 
-    pub fn complete(&mut self, id: NetworkId, completion: Completion, context: &mut Context<'_>) {
-        let (Some(network), Context { io, pool, drops, now, .. }) = (self.get(id), context) else {
-            return;
+    pub fn complete(&mut self, owner: Owner, completion: Completion, context: &mut Context<'_>) {
+        let (id, number, spare) = match owner {
+            Owner::Network(id) => (id, SocketNo::MAIN, None),
+            Owner::Spare(index) => match self.spares.get(index) {
+                Some(Spare { network, number, queue }) => (*network, *number, Some(queue)),
+                None => return,
+            },
+            Owner::Port(_) => return,
         };
+        let Some(network) = self.networks.iter_mut().find(|it| it.config.id == id) else { return };
         match completion {
             Completion::Datagrams { bytes, arrival, .. } => {
-                network.endpoint.receive((arrival.from, arrival.to), &bytes, arrival.stride, *now);
-                pool.give(bytes);
+                network.receive(number, &bytes, arrival, context);
+                context.pool.give(bytes);
             }
             Completion::Refused { token, outgoing: Outgoing::Datagrams(refused), errno } => {
+                let Context { io, pool, drops, now, .. } = context;
                 if errno == libc::EMSGSIZE {
                     let remote = SocketAddr::new(refused.to.ip().to_canonical(), refused.to.port());
                     let len = refused.segment_size.unwrap_or(refused.bytes.len());
-                    network.endpoint.note_too_long(remote, len, *now);
+                    network.links.endpoint.note_too_long(remote, len, *now);
                 }
                 // To QUIC, a datagram that was refused is one that was lost.
-                if !network.socket.resend_singly(&refused, errno, *now, (token, io, pool))
+                let socket = spare.unwrap_or(&mut network.socket);
+                if !socket.resend_singly(&refused, errno, *now, (token, io, pool))
                     && refusal_reason(errno) == DropReason::TxQueueFull
                 {
                     drops.add(DropReason::TxQueueFull, 1);
@@ -210,29 +207,21 @@ impl Networks {
     }
 
     /// Relays the frames that links have received, and says whether there were any.
-    pub fn receive(
-        &mut self,
-        switch: &Switch,
-        ports: &mut Ports,
-        context: &mut Context<'_>,
-    ) -> bool {
+    pub fn receive(&mut self, ports: &mut Ports, context: &mut Context<'_>) -> bool {
         let Context { index, shared, pool, drops, now, now_ms, .. } = context;
         let mut busy = false;
         let handed = std::iter::from_fn(|| shared.mailboxes[*index].handoff.pop());
-        for (id, link, parcel) in handed.take(2 * BATCH) {
+        for (id, handoff) in handed.take(HANDOFF_LEN) {
             busy = true;
             match self.get(id) {
-                Some(network) => network.endpoint.send_parcel(link, parcel, pool, drops),
+                Some(network) => network.links.take(handoff, *now, pool, drops),
                 None => drops.add(DropReason::NoLink, 1),
             }
         }
-        for Network { id, endpoint, pending, .. } in &mut self.networks {
-            let Some(config) = switch.networks.iter().find(|config| config.id == *id) else {
-                continue;
-            };
+        for Network { config, links, pending, .. } in &mut self.networks {
             let intake = &mut Intake { parcels: &mut self.arrived, pool, drops };
-            endpoint.collect(*now, intake, |sender, Intake { parcels, pool, drops }| {
-                let out = Queues { network: *id, pending, ports, shared };
+            links.collect((*now, *now_ms), intake, |sender, Intake { parcels, pool, drops }| {
+                let out = Queues { network: config.id, pending, ports, shared };
                 let mut relay = Relay { tables: &config.tables, now_ms: *now_ms, pool, drops, out };
                 parcels.drain(..).for_each(|parcel| relay.from_link(sender, parcel));
                 busy = true;
@@ -245,15 +234,12 @@ impl Networks {
     pub fn with_relay(
         &mut self,
         id: NetworkId,
-        switch: &Switch,
         ports: &mut Ports,
         Context { shared, pool, drops, now_ms, .. }: &mut Context<'_>,
         work: impl FnOnce(&mut Relay<'_, Queues<'_>>),
     ) {
-        if let Some((network, config)) =
-            self.get(id).zip(switch.networks.iter().find(|config| config.id == id))
-        {
-            let out = Queues { network: id, pending: &mut network.pending, ports, shared };
+        if let Some(Network { config, pending, .. }) = self.get(id) {
+            let out = Queues { network: id, pending, ports, shared };
             work(&mut Relay { tables: &config.tables, now_ms: *now_ms, pool, drops, out });
         }
     }
@@ -261,8 +247,7 @@ impl Networks {
     pub fn transmit(&mut self, context: &mut Context<'_>) {
         self.commanded = false;
         for network in &mut self.networks {
-            network.dispatch(&mut self.to_wake, context);
-            network.flush(context);
+            network.flush(&mut self.spares, &mut self.to_wake, context);
             network.report_traffic(context);
         }
         for worker in self.to_wake.drain(..) {
@@ -274,19 +259,25 @@ impl Networks {
         &mut self,
         id: NetworkId,
         command: LinkCommand,
-        switch: &Switch,
         ports: &mut Ports,
         context: &mut Context<'_>,
     ) {
         self.commanded = true;
-        let Some(Network { endpoint, .. }) = self.get(id) else { return };
+        let network = self.networks.iter_mut().find(|it| it.config.id == id);
+        let Some(Network { config, socket, links, .. }) = network else { return };
+        let (endpoint, now) = (&mut links.endpoint, context.now);
         match command {
-            LinkCommand::Dial(call) => endpoint.dial(call, context.now),
-            LinkCommand::Admit(link, admitted) => endpoint.admit(link, admitted),
-            LinkCommand::Send(link, message) => endpoint.send_message(link, &message, context.now),
-            LinkCommand::Close(link, reason) => endpoint.close(link, reason, context.now),
+            LinkCommand::Dial(call) => endpoint.dial(call, now),
+            LinkCommand::Admit(link, leeway) => links.admit(link, leeway, now),
+            LinkCommand::Send(link, message) => endpoint.send_message(link, &message, now),
+            LinkCommand::Close(link, reason) => endpoint.close(link, reason, now),
+            LinkCommand::Emit(to, bytes) => {
+                let (spares, io, pool) = (&mut self.spares, &mut context.io, &mut context.pool);
+                let mut sockets = Sockets { network: config, main: socket, spares, now, io, pool };
+                sockets.send(Datagram::new(bytes, Route::to(to)));
+            }
             LinkCommand::Probe { application, to, ttl, number } => {
-                self.with_relay(id, switch, ports, context, |relay| {
+                self.with_relay(id, ports, context, |relay| {
                     relay.probe(application, to, ttl, number)
                 });
             }
@@ -301,13 +292,19 @@ impl Networks {
         let deadlines = self
             .networks
             .iter()
-            .flat_map(|network| [network.endpoint.deadline(), network.report_traffic_at]);
+            .flat_map(|network| [network.links.deadline(), network.report_traffic_at]);
         deadlines.flatten().min()
     }
 
-    pub fn link_stats(&self) -> Vec<(NetworkId, LinkId, LinkStats)> {
-        let links = self.networks.iter().flat_map(|network| {
-            network.endpoint.stats().map(|(link, stats)| (network.id, link, stats))
+    pub fn reports(&self) -> Vec<LinkReport> {
+        let links = self.networks.iter().flat_map(|Network { config, links, .. }| {
+            let report = |(link, stats)| LinkReport {
+                network: config.id,
+                link,
+                stats,
+                obstacle: links.obstacle(link),
+            };
+            links.endpoint.stats().map(report)
         });
         links.collect()
     }

@@ -273,7 +273,7 @@ impl Ports {
                     &mut context.drops,
                 );
                 count_sent(counters, &fitted);
-                networks.with_relay(*network, switch, self, context, |relay| {
+                networks.with_relay(*network, self, context, |relay| {
                     fitted.drain(..).for_each(|frame| relay.from_bridge(segment, frame));
                 });
                 discard(&mut fitted, DropReason::PortDown, context);

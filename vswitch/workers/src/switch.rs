@@ -1,10 +1,12 @@
 //! The switch as workers see it. It is replaced whole, never changed.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam::utils::CachePadded;
 use vswitch_flow::{Bridge, PortNo};
+use vswitch_nat::Situation;
 use vswitch_packet::Egress;
 use vswitch_ports::{Device, UdpSockets};
 use vswitch_relay::{Segment, Tables};
@@ -14,6 +16,9 @@ pub const MAX_PATCH_HOPS: usize = 32;
 
 /// Names a network for as long as the daemon runs.
 pub type NetworkId = u32;
+
+/// Sends packets through a TURN server: to this address, these bytes, of this many each.
+pub type TurnOutlet = Arc<dyn Fn(SocketAddr, &[u8], usize) + Send + Sync>;
 
 /// Everything that workers forward with.
 #[derive(Clone, Default)]
@@ -62,6 +67,10 @@ pub struct Network {
     pub sockets: Arc<UdpSockets>,
     /// Its keys.
     pub settings: Arc<vswitch_link::Settings>,
+    /// What its links find their paths with.
+    pub situation: Arc<Situation>,
+    /// Its TURN client.
+    pub turn: Option<TurnOutlet>,
     /// Its routes.
     pub tables: Tables,
 }

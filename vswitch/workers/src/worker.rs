@@ -29,23 +29,29 @@ pub struct Context<'a> {
     pub now_ms: u64,
 }
 
-/// What a descriptor belongs to. Ports have the even tokens, and networks the odd ones.
+/// What a descriptor belongs to. The three kinds take turns at the tokens.
 #[derive(Clone, Copy)]
 pub enum Owner {
     Port(u32),
     Network(NetworkId),
+    Spare(u32),
 }
 
 impl Owner {
     pub fn token(self) -> Token {
         match self {
-            Owner::Port(index) => 2 * index,
-            Owner::Network(id) => 2 * id + 1,
+            Owner::Port(index) => 3 * index,
+            Owner::Network(id) => 3 * id + 1,
+            Owner::Spare(index) => 3 * index + 2,
         }
     }
 
     fn of(token: Token) -> Owner {
-        if token.is_multiple_of(2) { Owner::Port(token / 2) } else { Owner::Network(token / 2) }
+        match token % 3 {
+            0 => Owner::Port(token / 3),
+            1 => Owner::Network(token / 3),
+            _ => Owner::Spare(token / 3),
+        }
     }
 }
 
@@ -107,7 +113,7 @@ impl<'a> Worker<'a> {
             self.sort_completions();
             let Worker { context, switch, ports, networks, .. } = self;
             ports.poll(context);
-            let relayed = networks.receive(switch, ports, context);
+            let relayed = networks.receive(ports, context);
             let switched = ports.forward(switch, networks, context);
             networks.transmit(context);
             if relayed || switched {
@@ -143,7 +149,7 @@ impl<'a> Worker<'a> {
         for completion in self.completions.drain(..) {
             match Owner::of(completion.token()) {
                 Owner::Port(index) => self.ports.complete(index, completion, &mut self.context),
-                Owner::Network(id) => self.networks.complete(id, completion, &mut self.context),
+                socket => self.networks.complete(socket, completion, &mut self.context),
             }
         }
     }
@@ -169,13 +175,7 @@ impl<'a> Worker<'a> {
                 Some(Command::Report(answer)) => drop(answer.send(self.report())),
                 Some(Command::Inject(port, frame)) => self.ports.arrive(port, frame),
                 Some(Command::Link(id, command)) => {
-                    self.networks.obey(
-                        id,
-                        command,
-                        &self.switch,
-                        &mut self.ports,
-                        &mut self.context,
-                    );
+                    self.networks.obey(id, command, &mut self.ports, &mut self.context);
                 }
             }
         }
@@ -189,7 +189,7 @@ impl<'a> Worker<'a> {
             drops: self.context.drops.clone(),
             cache: self.ports.cache_stats(),
             turns: self.turns.clone(),
-            links: self.networks.link_stats(),
+            links: self.networks.reports(),
         }
     }
 

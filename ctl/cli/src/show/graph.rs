@@ -11,8 +11,12 @@ use vswitch_api::network::Graph;
 use crate::session::Out;
 
 /// The kinds of link with their colours. A link that has several reasons is drawn for the first.
-const KINDS: [(&str, &str); 3] =
-    [("successor", "#0072b2"), ("long", "#e69f00"), ("on-demand", "#009e73")];
+const KINDS: [(&str, &str); 4] = [
+    ("successor", "#0072b2"),
+    ("long", "#e69f00"),
+    ("on-demand", "#009e73"),
+    ("carrier", "#cc79a7"),
+];
 const FONT_SIZE: f64 = 12.0;
 /// Nodes are at least this far apart.
 const PITCH: f64 = 16.0;

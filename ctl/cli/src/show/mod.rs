@@ -3,6 +3,7 @@
 pub mod bridge;
 pub mod flow;
 pub mod graph;
+pub mod nat;
 pub mod network;
 pub mod overlay;
 pub mod status;

@@ -250,6 +250,7 @@ impl<'a> Admin<'a> {
             expires: invite.expires,
             name,
             ways_in,
+            relayed: Vec::new(),
         }
     }
 

@@ -10,10 +10,11 @@ use vswitch_link::identity::{
     Certificate, Credentials, Fingerprint, PublicKey, base64_bytes, sha256,
 };
 
-use crate::{Contact, MAX_LOCATORS, Weighted};
+use crate::{Contact, MAX_LOCATORS, Reach, Weighted};
 
 /// The most contacts that a node publishes.
 pub const MAX_CONTACTS: usize = 16;
+const MAX_HOMES: usize = 8;
 const MAX_NAME: usize = 63;
 const MAX_CLAIM: usize = 12 << 10;
 
@@ -52,8 +53,18 @@ pub struct Presence {
     pub contacts: Vec<Contact>,
     /// Addresses over which neighbours are to spread their flows.
     pub locators: Vec<Weighted<SocketAddr>>,
+    /// What stands in the way of a call.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reach: Reach,
+    /// The members through which it can be called.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub homes: Vec<NodeId>,
     /// It has left for good.
     pub left: bool,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// An admin's word that a node is a member no longer.
@@ -118,9 +129,10 @@ impl TryFrom<Signed> for Statement {
                 check_name(&admission.name)?;
                 admission.key.id() == claim.subject
             }
-            Fact::Presence(Presence { contacts, locators, .. }) => {
+            Fact::Presence(Presence { contacts, locators, homes, .. }) => {
                 claim.issuer == claim.subject
                     && contacts.len() <= MAX_CONTACTS
+                    && homes.len() <= MAX_HOMES
                     && locators.len() <= MAX_LOCATORS
                     && locators.iter().all(|locator| locator.weight > 0)
             }

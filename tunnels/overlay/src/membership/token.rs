@@ -1,6 +1,7 @@
 //! The one line that lets a node join.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::str::FromStr;
 
 use base64::Engine;
@@ -12,6 +13,8 @@ use crate::Contact;
 
 const PREFIX: &str = "vswitch";
 const VERSION: &str = "1";
+/// Marks an address on a TURN server. No contact starts so.
+const RELAYED: &str = "turn ";
 const CHECK_LEN: usize = 4;
 const MAX_TEXT: usize = 8192;
 
@@ -48,6 +51,8 @@ pub struct Token {
     pub name: String,
     /// Members to call, at most 255.
     pub ways_in: Vec<Contact>,
+    /// Members' addresses on a TURN server, which only another client of that server can call.
+    pub relayed: Vec<SocketAddr>,
 }
 
 /// The key with which the bearer of a token's secret proves that it has it.
@@ -61,7 +66,9 @@ impl fmt::Display for Token {
         for number in [self.admin.0, self.invite, self.issued, self.expires] {
             bytes.extend(number.to_be_bytes());
         }
-        for text in [&*self.name].into_iter().chain(self.ways_in.iter().map(Contact::as_str)) {
+        let ways_in = self.ways_in.iter().map(Contact::to_string);
+        let relayed = self.relayed.iter().map(|address| format!("{RELAYED}{address}"));
+        for text in [self.name.clone()].into_iter().chain(ways_in).chain(relayed) {
             bytes.push(text.len() as u8);
             bytes.extend(text.as_bytes());
         }
@@ -100,6 +107,8 @@ fn decode(body: &[u8]) -> Option<Token> {
         texts.push(str::from_utf8(rest.split_off(..len.into())?).ok()?);
     }
     let (name, ways_in) = texts.split_first()?;
+    let (relayed, ways_in): (Vec<&str>, Vec<_>) =
+        ways_in.iter().partition(|it| it.starts_with(RELAYED));
     Some(Token {
         network: Fingerprint(*network),
         secret: *secret,
@@ -109,6 +118,10 @@ fn decode(body: &[u8]) -> Option<Token> {
         expires: number(3),
         name: (*name).to_owned(),
         ways_in: ways_in.iter().map(|text| text.parse().ok()).collect::<Option<_>>()?,
+        relayed: relayed
+            .iter()
+            .map(|text| text[RELAYED.len()..].parse().ok())
+            .collect::<Option<_>>()?,
     })
 }
 
@@ -128,6 +141,7 @@ mod tests {
             expires: 6,
             name: "lab".to_owned(),
             ways_in: vec!["192.0.2.1:7447".parse().unwrap(), "gw.example.org:1".parse().unwrap()],
+            relayed: Vec::new(),
         }
     }
 
@@ -135,6 +149,12 @@ mod tests {
     fn a_token_of_format_1_reads_and_writes_the_same() {
         assert_eq!(token().to_string(), TEXT);
         assert_eq!(TEXT.parse(), Ok(token()));
+    }
+
+    #[test]
+    fn an_address_on_a_turn_server_is_kept_apart_from_the_contacts() {
+        let token = Token { relayed: vec![([192, 0, 2, 9], 50_000).into()], ..token() };
+        assert_eq!(token.to_string().parse(), Ok(token));
     }
 
     #[test]

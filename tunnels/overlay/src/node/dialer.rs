@@ -1,4 +1,4 @@
-//! Calls the nodes with which a link is wanted, at each of their contacts in turn, until one answers.
+//! Calls the nodes with which a link is wanted, by each way in turn, until one answers.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -12,23 +12,44 @@ use crate::membership::Member;
 /// The tag of calls for links of the ring.
 pub const RING_TAG: u64 = 0;
 
-/// The head start that each contact has on the next.
+/// The head start that each way has on the next.
 const STAGGER_MS: u64 = 100;
+/// The head start that a node's own addresses have on TURN, and on members that could carry a call.
+const TURN_HOLD_MS: u64 = 150;
+const CARRIER_HOLD_MS: u64 = 500;
+/// The head start that relays have for a hidden node. An early call could spoil its NAT's mapping.
+const HIDDEN_HOLD_MS: u64 = 1000;
+/// How many of a node's contacts are called through TURN.
+const TURN_CONTACTS: usize = 2;
 /// A node is called every second at first, and less often the longer it is away.
 const RETRY_MS: (u64, u64) = (1000, 8000);
 /// However many nodes are away, each adds this much to the pause between rounds.
 const RETRY_PER_NODE_MS: u64 = 50;
 
+/// How to call a node.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Way {
+    /// At this contact.
+    Direct(Contact),
+    /// The same, through this node's TURN server.
+    Turn(Contact),
+    /// Through this neighbour.
+    Member(NodeId),
+}
+
+#[derive(Default)]
 struct Attempt {
     since: u64,
-    next_contact: usize,
-    next_at: u64,
+    /// When this round began, the ways that it has tried, and when it last tried one.
+    round_at: u64,
+    tried: Vec<Way>,
+    tried_at: Option<u64>,
     failure: Option<String>,
 }
 
 pub struct Dialer {
     attempts: BTreeMap<NodeId, Attempt>,
-    /// Where each node last was, as seen from here. Behind a NAT, that is none of its contacts.
+    /// Where each node last was, as seen from here. Behind a NAT, that may be none of its contacts.
     hints: BTreeMap<NodeId, Contact>,
 }
 
@@ -38,7 +59,13 @@ impl Dialer {
     }
 
     pub fn can_call(&self, member: &Member) -> bool {
-        !member.presence.contacts.is_empty() || self.hints.contains_key(&member.id)
+        let presence = &member.presence;
+        !presence.contacts.is_empty() || presence.reach.hidden || self.knows(member.id)
+    }
+
+    /// Whether this node has had a direct link with `peer`.
+    pub fn knows(&self, peer: NodeId) -> bool {
+        self.hints.contains_key(&peer)
     }
 
     /// When the calls to `peer` began, if it is being called.
@@ -59,18 +86,41 @@ impl Dialer {
         }
     }
 
-    pub fn succeed(&mut self, peer: NodeId, remote: SocketAddr) {
-        self.attempts.remove(&peer);
+    pub fn note_address(&mut self, peer: NodeId, remote: SocketAddr) {
         self.hints.insert(peer, remote.into());
     }
 
-    /// The node has said where it is now, so it is worth calling at once.
+    /// The node has answered, or has said where it is now, so any further call starts afresh.
     pub fn restart(&mut self, peer: NodeId) {
         self.attempts.remove(&peer);
     }
 }
 
 impl Overlay {
+    /// The ways to call a member, best first, each with its earliest time in a round.
+    fn ways_to(&self, member: &Member) -> Vec<(Way, u64)> {
+        let (hint, reach) = (self.dialer.hints.get(&member.id), &member.presence.reach);
+        // Another site may use this node's own private address.
+        let is_new = |it: &&Contact| Some(*it) != hint && !self.settings.contacts.contains(it);
+        let contacts = || hint.into_iter().chain(member.presence.contacts.iter().filter(is_new));
+
+        let callable = contacts().filter(|_| !reach.hidden).take(TURN_CONTACTS).cloned();
+        let turned = reach.turn.map(Contact::from).into_iter().chain(callable);
+        let turned = turned.filter(|_| self.settings.reach.turn.is_some()).map(Way::Turn);
+        let carried = self.carriers_to(member).into_iter().map(Way::Member);
+        let direct = contacts().cloned().map(Way::Direct);
+
+        let held = |hold| move |way| (way, hold);
+        if !reach.hidden {
+            let relayed = turned.map(held(TURN_HOLD_MS)).chain(carried.map(held(CARRIER_HOLD_MS)));
+            return direct.map(held(0)).chain(relayed).collect();
+        }
+        let mut ways: Vec<_> = carried.chain(turned).map(held(0)).collect();
+        let is_relayable = !ways.is_empty() || self.homes_of(member).next().is_some();
+        ways.extend(direct.map(held(if is_relayable { HIDDEN_HOLD_MS } else { 0 })));
+        ways
+    }
+
     pub(super) fn dial_wanted(&mut self) {
         let now = self.alarm.now;
         let missing: Vec<_> = self
@@ -83,26 +133,33 @@ impl Overlay {
         let least_pause = RETRY_PER_NODE_MS * missing.len() as u64;
         for peer in missing {
             let greeting = self.is_greeting(peer);
-            let fresh = Attempt { since: now, next_contact: 0, next_at: now, failure: None };
+            let ways = self.roster.get(peer).map(|member| self.ways_to(member)).unwrap_or_default();
+            let fresh = Attempt { since: now, round_at: now, ..Attempt::default() };
             let attempt = self.dialer.attempts.entry(peer).or_insert(fresh);
-            if greeting || !self.alarm.reached(attempt.next_at) {
+            let last = attempt.tried_at.unwrap_or(now);
+            if greeting || attempt.tried_at.is_some() && !self.alarm.reached(last + STAGGER_MS) {
                 continue;
             }
-            let hint = self.dialer.hints.get(&peer);
-            let published =
-                self.roster.get(peer).into_iter().flat_map(|member| &member.presence.contacts);
-            let contacts: Vec<_> =
-                hint.into_iter().chain(published.filter(|&other| Some(other) != hint)).collect();
-            if let Some(&contact) = contacts.get(attempt.next_contact) {
-                let (contact, peer) = (contact.clone(), Some(peer));
-                self.actions.push(Action::Dial { contact, peer, local: None, tag: RING_TAG });
+            let pause = ((last - attempt.since) / 8).clamp(RETRY_MS.0, RETRY_MS.1).max(least_pause);
+            if ways.iter().all(|(way, _)| attempt.tried.contains(way))
+                && self.alarm.reached(last + pause)
+            {
+                (attempt.round_at, attempt.tried) = (now, Vec::new());
             }
-            let pause = ((now - attempt.since) / 8).clamp(RETRY_MS.0, RETRY_MS.1).max(least_pause);
-            (attempt.next_contact, attempt.next_at) = match attempt.next_contact + 1 {
-                next if next < contacts.len() => (next, now + STAGGER_MS),
-                _ => (0, now + pause),
-            };
-            self.alarm.reached(attempt.next_at);
+            let mut untried = ways.into_iter().filter(|(way, _)| !attempt.tried.contains(way));
+            if let Some((way, _)) =
+                untried.find(|(_, hold)| self.alarm.reached(attempt.round_at + hold))
+            {
+                attempt.tried.push(way.clone());
+                attempt.tried_at = Some(now);
+                self.alarm.set(now + STAGGER_MS);
+                self.actions.push(Action::Dial {
+                    way,
+                    peer: Some(peer),
+                    local: None,
+                    tag: RING_TAG,
+                });
+            }
         }
     }
 }

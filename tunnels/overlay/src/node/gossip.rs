@@ -16,8 +16,9 @@ use crate::message::Message;
 /// News waits this long, for more news and to see who else brings it.
 const BATCH_MS: u64 = 20;
 const COMPARE_MS: u64 = 5000;
-/// A node changes its presence no more often than this.
+/// A node changes its presence no more often than this, but for a few times while it finds its NAT.
 const PRESENCE_MS: u64 = 1000;
+const PRESENCE_BURST_MS: u64 = 3 * PRESENCE_MS;
 const MAX_LEAVES: usize = 2048;
 /// A VLAN's 12 bits above a MAC's 48.
 const LEAF_BITS: u32 = 60;
@@ -182,11 +183,14 @@ impl Overlay {
                     weight: own.weight,
                 })
                 .collect(),
+            reach: settings.reach,
+            homes: self.homes.clone(),
             left: false,
         };
         let outdated = self.roster.active(self.id).is_some_and(|own| own.presence != presence);
-        if outdated && self.alarm.reached(self.gossip.presence_at) {
-            self.gossip.presence_at = self.alarm.now + PRESENCE_MS;
+        if outdated && self.alarm.reached(self.gossip.presence_at.saturating_sub(PRESENCE_BURST_MS))
+        {
+            self.gossip.presence_at = self.gossip.presence_at.max(self.alarm.now) + PRESENCE_MS;
             self.publish(presence);
         }
     }
@@ -195,8 +199,7 @@ impl Overlay {
         if !self.neighbours.is_empty() {
             self.review_presence();
             if self.alarm.reached(self.gossip.compare_at) {
-                self.gossip.compare_at = self.alarm.now + COMPARE_MS;
-                self.alarm.reached(self.gossip.compare_at);
+                self.gossip.compare_at = self.alarm.set(self.alarm.now + COMPARE_MS);
                 if let Some(neighbour) = self.rng.choice(self.neighbours.values()) {
                     self.send(neighbour.link, &Message::Digest { digest: self.roster.digest() });
                 }

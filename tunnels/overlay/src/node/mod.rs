@@ -3,6 +3,7 @@
 //! Inputs only record what happened. [`Overlay::poll`] then works out, from the roster and the
 //! settings, which links the node should have, and moves towards that.
 
+mod carriers;
 mod dialer;
 mod gossip;
 mod paths;
@@ -13,14 +14,17 @@ mod shortcuts;
 mod signalling;
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use vswitch_link::identity::Credentials;
-use vswitch_link::{Event, LinkId, MAX_MESSAGE, NodeId};
+use vswitch_link::{Alarm, Course, Event, LinkId, MAX_MESSAGE, NodeId, Route};
+use vswitch_nat::Leeway;
+use vswitch_nat::discovery::Witness;
 
 use self::dialer::Dialer;
+pub use self::dialer::Way;
 use self::gossip::Gossip;
 use self::paths::Paths;
 use self::ring::Neighbour;
@@ -30,7 +34,7 @@ use self::signalling::Signalling;
 pub use self::signalling::Ticket;
 use crate::membership::{Application, Roster};
 use crate::message::{Boot, Message, encode};
-use crate::{Contact, Role, Settings};
+use crate::{Contact, Reach, Role, Settings};
 
 /// How long a clash is reported after it was last seen.
 const CLASH_MEMORY_MS: u64 = 30_000;
@@ -62,10 +66,10 @@ pub struct Start {
 #[derive(Debug)]
 #[expect(missing_docs, reason = "each variant's line covers its fields")]
 pub enum Action {
-    /// Look up `contact` and call it, with the rest as in a [`vswitch_link::Call`].
-    Dial { contact: Contact, peer: Option<NodeId>, local: Option<IpAddr>, tag: u64 },
-    /// Let the link's frames in.
-    Admit(LinkId),
+    /// Make a [`vswitch_link::Call`], from the address `local` if that is given.
+    Dial { way: Way, peer: Option<NodeId>, local: Option<IpAddr>, tag: u64 },
+    /// Let the link's frames in, and keep its path.
+    Admit(LinkId, Leeway),
     /// Keep them out again.
     Bar(LinkId),
     /// Send a control message.
@@ -87,8 +91,12 @@ pub enum Action {
     Leaves { peer: NodeId, vni: u32, hosts: Vec<u64> },
     /// A node answered [`Overlay::survey`] with the links that it asked for.
     Surveyed { node: NodeId, links: Vec<(NodeId, Role)> },
+    /// A neighbour's link has moved to a relay, or from one.
+    Rerouted { peer: NodeId, course: Course },
+    /// A member has said something about a trial of a NAT.
+    Witness { from: NodeId, message: Witness },
     /// Someone was turned away.
-    Refused { remote: SocketAddr, reason: String },
+    Refused { route: Route, reason: String },
 }
 
 /// Whether a node takes part in its network.
@@ -113,25 +121,8 @@ pub struct Adjacency {
     pub role: Role,
     /// The link.
     pub link: LinkId,
-    /// The far end's address.
-    pub remote: SocketAddr,
-}
-
-/// The earliest time for which something has asked to be looked at again.
-#[derive(Default)]
-struct Alarm {
-    now: u64,
-    next: Option<u64>,
-}
-
-impl Alarm {
-    /// Whether `time` has come. If not, the alarm will ring by then.
-    fn reached(&mut self, time: u64) -> bool {
-        if time > self.now {
-            self.next = Some(self.next.map_or(time, |next| next.min(time)));
-        }
-        time <= self.now
-    }
+    /// How it runs.
+    pub course: Course,
 }
 
 /// One node's control plane in one network.
@@ -143,7 +134,7 @@ pub struct Overlay {
     settings: Settings,
     rng: fastrand::Rng,
     wall: SystemTime,
-    alarm: Alarm,
+    alarm: Alarm<u64>,
     /// Something has happened since the last review.
     stirred: bool,
     sessions: BTreeMap<LinkId, Session>,
@@ -152,6 +143,7 @@ pub struct Overlay {
     wanted: BTreeMap<NodeId, Role>,
     long_links: Vec<LongLink>,
     demand: BTreeMap<NodeId, Demand>,
+    homes: Vec<NodeId>,
     dialer: Dialer,
     paths: Paths,
     gossip: Gossip,
@@ -176,13 +168,14 @@ impl Overlay {
             settings,
             rng,
             wall: now.wall,
-            alarm: Alarm { now: now.ms, next: None },
+            alarm: Alarm::new(now.ms),
             stirred: true,
             sessions: BTreeMap::new(),
             neighbours: BTreeMap::new(),
             wanted: BTreeMap::new(),
             long_links: Vec::new(),
             demand: BTreeMap::new(),
+            homes: Vec::new(),
             dialer: Dialer::new(hints),
             paths: Paths::default(),
             gossip: Gossip::default(),
@@ -203,16 +196,17 @@ impl Overlay {
     pub fn handle(&mut self, event: Event, now: Now) {
         self.advance(now);
         match event {
-            Event::Up { link, peer, remote, call } => self.greet(link, peer, remote, call),
+            Event::Up { link, peer, route, call } => self.greet(link, peer, route, call),
+            Event::Moved { link, course } => self.note_course(link, course),
             Event::Message { link, bytes, .. } => match serde_json::from_slice(&bytes) {
                 Ok(message) => self.receive(link, message),
                 Err(_) => self.malformed += 1,
             },
             Event::Down { link, reason, .. } => self.forget_link(link, reason),
             Event::DialFailed { call, reason } => self.dial_failed(call.peer, call.tag, reason),
-            Event::Guest { link, remote, bytes } => self.receive_guest(link, remote, &bytes),
-            Event::Refused { remote, reason } => {
-                self.actions.push(Action::Refused { remote, reason })
+            Event::Guest { link, route, bytes } => self.receive_guest(link, route, &bytes),
+            Event::Refused { route, reason } => {
+                self.actions.push(Action::Refused { route, reason })
             }
         }
     }
@@ -231,6 +225,18 @@ impl Overlay {
             self.long_links.iter_mut().for_each(LongLink::encourage);
             (self.settings, self.stirred) = (settings, true);
         }
+    }
+
+    /// Replaces those of the settings that say where and how this node can be called.
+    pub fn situate(&mut self, contacts: Vec<Contact>, reach: Reach) {
+        if (&contacts, reach) != (&self.settings.contacts, self.settings.reach) {
+            self.configure(Settings { contacts, reach, ..self.settings.clone() });
+        }
+    }
+
+    /// Whether [`Overlay::poll`] has something to do, whatever the time.
+    pub fn is_stirred(&self) -> bool {
+        self.stirred || !self.actions.is_empty()
     }
 
     /// Does what is due, and returns what the caller must do. Call it after any input, and by

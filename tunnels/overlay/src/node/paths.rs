@@ -9,7 +9,7 @@ use std::net::{IpAddr, SocketAddr};
 use vswitch_link::{LinkId, NodeId};
 use vswitch_relay::Locator;
 
-use super::{Action, Adjacency, Overlay, Standing};
+use super::{Action, Adjacency, Overlay, Standing, Way};
 use crate::Weighted;
 
 const RETRY_MS: u64 = 1000;
@@ -97,12 +97,17 @@ impl Overlay {
     /// A neighbour needs pinned links only if it or this node has named locators.
     pub(super) fn paths_to_neighbour(
         &self,
-        Adjacency { peer, remote, .. }: Adjacency,
+        Adjacency { peer, course, .. }: Adjacency,
     ) -> Vec<(Path, u32)> {
         let has_own = self.settings.plans.get(&0).is_some_and(|plan| !plan.locators.is_empty());
         match self.roster.get(peer).map_or(&[][..], |member| &member.presence.locators) {
             [] if has_own => {
-                self.paths_to(0, Some(peer), &[Weighted { address: remote, weight: 1 }])
+                let remote = course.route.direct_remote().filter(|_| !course.is_relayed);
+                self.paths_to(
+                    0,
+                    Some(peer),
+                    remote.map(|address| Weighted { address, weight: 1 }).as_slice(),
+                )
             }
             locators => self.paths_to(0, Some(peer), locators),
         }
@@ -138,13 +143,12 @@ impl Overlay {
             });
             if state.link.is_none() && self.alarm.reached(state.next_dial) {
                 self.actions.push(Action::Dial {
-                    contact: remote.into(),
+                    way: Way::Direct(remote.into()),
                     peer,
                     local,
                     tag: state.tag,
                 });
-                state.next_dial = self.alarm.now + RETRY_MS;
-                self.alarm.reached(state.next_dial);
+                state.next_dial = self.alarm.set(self.alarm.now + RETRY_MS);
             }
         }
     }

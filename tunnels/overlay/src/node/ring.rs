@@ -14,7 +14,7 @@ use crate::Role;
 use crate::message::Message;
 
 /// After this long, a node that has not answered no longer holds up the search for the next.
-const OVERDUE_MS: u64 = 300;
+pub const OVERDUE_MS: u64 = 300;
 /// The same for a copy that stood down. It outlasts a call and the contest that follows.
 const COPY_OVERDUE_MS: u64 = 4000;
 /// The most further nodes that are called at once because others are overdue.
@@ -33,7 +33,7 @@ pub struct Neighbour {
 impl Neighbour {
     fn role(&self) -> Option<Role> {
         let roles = [self.theirs.map(Role::mirrored), self.ours].into_iter().flatten();
-        roles.rev().min_by_key(|role| matches!(role, Role::Long | Role::OnDemand))
+        roles.rev().min_by_key(|role| !matches!(role, Role::Successor | Role::Predecessor))
     }
 }
 
@@ -41,8 +41,8 @@ impl Overlay {
     /// The links that carry the ring's frames, in the order of their nodes' IDs.
     pub fn adjacencies(&self) -> impl Iterator<Item = Adjacency> {
         self.neighbours.iter().filter_map(|(&peer, neighbour)| {
-            let (link, remote) = (neighbour.link, self.sessions.get(&neighbour.link)?.remote);
-            Some(Adjacency { peer, role: neighbour.role()?, link, remote })
+            let (link, course) = (neighbour.link, self.sessions.get(&neighbour.link)?.course);
+            Some(Adjacency { peer, role: neighbour.role()?, link, course })
         })
     }
 
@@ -120,9 +120,11 @@ impl Overlay {
             }
             self.want_long_links(&mut wanted);
             self.want_busy_nodes(&mut wanted);
+            self.want_carriers(&mut wanted);
         } else {
             self.long_links.clear();
             self.demand.clear();
+            self.homes.clear();
         }
         self.wanted = wanted;
         self.dial_wanted();

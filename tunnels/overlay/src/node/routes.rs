@@ -39,7 +39,7 @@ impl Overlay {
                 paths.into_iter().filter_map(|path| self.paths.locator(path)).collect();
             if locators.is_empty() {
                 locators.push(Locator {
-                    address: adjacency.remote,
+                    address: adjacency.course.route.nominal(),
                     weight: 1,
                     link: adjacency.link,
                     member: peer,

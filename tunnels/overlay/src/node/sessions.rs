@@ -5,9 +5,8 @@
 //! restarted, and the new link takes over. If so, the new one is a duplicate, which the lower ID
 //! closes, or comes from a copy of the node's state, and the copy that started later stands down.
 
-use std::net::SocketAddr;
-
-use vswitch_link::{Call, LinkId, NodeId};
+use vswitch_link::{Call, Course, LinkId, NodeId, Route};
+use vswitch_nat::Leeway;
 
 use super::dialer::RING_TAG;
 use super::{Action, Overlay, Standing};
@@ -37,7 +36,7 @@ enum Stage {
 
 pub struct Session {
     pub peer: NodeId,
-    pub remote: SocketAddr,
+    pub course: Course,
     call: Option<Call>,
     since: u64,
     stage: Stage,
@@ -57,13 +56,7 @@ impl Session {
 }
 
 impl Overlay {
-    pub(super) fn greet(
-        &mut self,
-        link: LinkId,
-        peer: NodeId,
-        remote: SocketAddr,
-        call: Option<Call>,
-    ) {
+    pub(super) fn greet(&mut self, link: LinkId, peer: NodeId, route: Route, call: Option<Call>) {
         // A node whose admission fell with its admin listens, since a hello may bring a new one.
         let listens = self.standing() == Standing::Member || self.roster.get(self.id).is_none();
         if !listens || peer == self.id {
@@ -73,7 +66,7 @@ impl Overlay {
         let (since, stage, boot) = (self.alarm.now, Stage::Greeting, Boot::default());
         let session = Session {
             peer,
-            remote,
+            course: route.into(),
             call,
             since,
             stage,
@@ -155,7 +148,7 @@ impl Overlay {
         let reason = self.turn_away(link, peer);
         if let Some(session) = self.sessions.get(&link) {
             self.actions
-                .push(Action::Refused { remote: session.remote, reason: reason.to_owned() });
+                .push(Action::Refused { route: session.course.route, reason: reason.to_owned() });
         }
     }
 
@@ -195,7 +188,10 @@ impl Overlay {
                 let role = self.wanted.get(&peer).copied().filter(|_| !pinned);
                 self.sessions.entry(link).and_modify(|session| session.offered = role);
                 self.set_stage(link, Stage::Welcomed);
-                self.actions.push(Action::Admit(link));
+                self.actions.push(Action::Admit(
+                    link,
+                    if pinned { Leeway::Pinned } else { Leeway::Roaming },
+                ));
                 self.send(link, &Message::Welcome { role });
                 self.open(link);
             }
@@ -239,13 +235,28 @@ impl Overlay {
         let Some(session) = self.sessions.get(&link).filter(|session| session.is_open()) else {
             return;
         };
-        let &Session { peer, remote, call, offered, welcome, .. } = session;
+        let &Session { peer, course, call, offered, welcome, .. } = session;
         if !session.pinned {
-            self.dialer.succeed(peer, remote);
+            self.dialer.restart(peer);
             self.adopt(link, peer, offered, welcome.flatten());
+            self.note_course(link, course);
             self.send(link, &Message::Digest { digest: self.roster.digest() });
         } else if call.is_some_and(|call| !self.paths.adopt(call.tag, link, peer)) {
             self.close(link, "the locator needs no further link");
+        }
+    }
+
+    pub(super) fn note_course(&mut self, link: LinkId, course: Course) {
+        let Some(session) = self.sessions.get_mut(&link) else { return };
+        let (peer, old) = (session.peer, std::mem::replace(&mut session.course, course));
+        if self.neighbours.get(&peer).is_none_or(|neighbour| neighbour.link != link) {
+            return;
+        }
+        if let Some(remote) = course.route.direct_remote().filter(|_| !course.is_relayed) {
+            self.dialer.note_address(peer, remote);
+        }
+        if old.is_relayed != course.is_relayed {
+            self.actions.push(Action::Rerouted { peer, course });
         }
     }
 

@@ -1,10 +1,10 @@
 //! Messages between members that need not be neighbours. They follow the ring's own routes.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 
 use vswitch_link::identity::{Certificate, Credentials};
-use vswitch_link::{LinkId, NodeId};
+use vswitch_link::{LinkId, NodeId, Route};
+use vswitch_nat::discovery::Witness;
 use vswitch_relay::INITIAL_TTL;
 
 use super::{Action, Now, Overlay, Standing};
@@ -31,7 +31,7 @@ pub struct Ticket {
 
 struct Guest {
     link: LinkId,
-    remote: SocketAddr,
+    route: Route,
     application: Application,
     ask_at: u64,
     until: u64,
@@ -56,6 +56,11 @@ impl Overlay {
         for node in self.roster.members().map(|member| member.id).collect::<Vec<_>>() {
             self.signal(node, Signal::Survey {});
         }
+    }
+
+    /// Says something to a member about a trial of a NAT. It hears an [`Action::Witness`].
+    pub fn tell_witness(&mut self, member: NodeId, message: Witness) {
+        self.signal(member, Signal::Witness(message));
     }
 
     fn signal(&mut self, to: NodeId, signal: Signal) {
@@ -91,21 +96,22 @@ impl Overlay {
             Signal::Renewed { chain } => self.take_certificate(chain),
             Signal::Survey {} => self.signal(from, Signal::Links { links: self.own_links() }),
             Signal::Links { links } => self.actions.push(Action::Surveyed { node: from, links }),
+            Signal::Witness(message) => self.actions.push(Action::Witness { from, message }),
         }
     }
 
-    pub(super) fn receive_guest(&mut self, link: LinkId, remote: SocketAddr, bytes: &[u8]) {
+    pub(super) fn receive_guest(&mut self, link: LinkId, route: Route, bytes: &[u8]) {
         const MAX_APPLICATION: usize = 1024;
         let application = serde_json::from_slice::<Application>(bytes).ok();
         let Some(application) = application.filter(|_| bytes.len() <= MAX_APPLICATION) else {
             const REASON: &str = "it has no certificate, and did not apply for one";
             self.actions.push(Action::Close(link, REASON));
-            return self.actions.push(Action::Refused { remote, reason: REASON.to_owned() });
+            return self.actions.push(Action::Refused { route, reason: REASON.to_owned() });
         };
         let guest = self.rng.u64(..);
         let (admin, ask_at, until) =
             (application.admin, self.alarm.now, self.alarm.now + VERDICT_MS);
-        self.signalling.guests.insert(guest, Guest { link, remote, application, ask_at, until });
+        self.signalling.guests.insert(guest, Guest { link, route, application, ask_at, until });
         if self.roster.get(admin).is_some_and(|admin| !admin.is_active()) {
             let refusal =
                 Refusal::Other("the admin that made the token is no longer a member".to_owned());
@@ -131,11 +137,11 @@ impl Overlay {
 
     /// The guest closes the link when it has read this, and the endpoint does if it does not.
     fn tell_guest(&mut self, guest: u64, verdict: &Verdict) {
-        let Some(Guest { link, remote, .. }) = self.signalling.guests.remove(&guest) else {
+        let Some(Guest { link, route, .. }) = self.signalling.guests.remove(&guest) else {
             return;
         };
         if let Err(refusal) = verdict {
-            self.actions.push(Action::Refused { remote, reason: refusal.to_string() });
+            self.actions.push(Action::Refused { route, reason: refusal.to_string() });
         }
         self.actions.push(Action::Send(link, encode(verdict)));
     }

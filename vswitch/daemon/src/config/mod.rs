@@ -4,6 +4,7 @@
 //! on a clone, which is then stored and put in force, or dropped.
 
 mod load;
+mod nat;
 mod rows;
 mod save;
 
@@ -28,6 +29,7 @@ use vswitch_packet::Mac;
 use vswitch_relay::Vni;
 
 pub use self::load::{LoadError, load};
+pub use self::nat::NatSettings;
 pub use self::save::{record_changes, record_members};
 
 /// Every bridge and network, by name.
@@ -112,6 +114,8 @@ pub struct Network {
     pub listen: SocketAddr,
     pub advertise: Vec<Contact>,
     pub tuning: Tuning,
+    #[serde(default)]
+    pub nat: NatSettings,
     pub plans: BTreeMap<u8, Plan>,
     /// The way in that worked when it joined.
     pub hints: BTreeMap<NodeId, Contact>,

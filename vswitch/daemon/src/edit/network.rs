@@ -91,7 +91,7 @@ impl Draft<'_> {
     }
 
     pub(super) fn set_network(&mut self, request: NetSet) -> Result<(), Error> {
-        let Network { listen, advertise, tuning, .. } =
+        let Network { listen, advertise, tuning, nat, .. } =
             self.config.network_mut(&request.network)?;
         if let Some(address) = request.listen {
             within("the port of listen", address.port(), 1..=u16::MAX)?;
@@ -100,6 +100,7 @@ impl Draft<'_> {
         if let Some(texts) = &request.advertise {
             *advertise = contacts(texts)?;
         }
+        *nat = nat.clone().with(&request.nat)?;
         let successors = request.successors.unwrap_or(tuning.successors);
         tuning.successors = within("successors", successors, 1..=32)?;
         match (request.long_links, request.auto_long_links) {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use vswitch_api::event::Event;
 use vswitch_api::rpc::success;
 use vswitch_api::{Error, Kind};
-use vswitch_link::{LinkId, NodeId};
-use vswitch_overlay::Action;
+use vswitch_link::{Course, LinkId, NodeId};
+use vswitch_overlay::{Action, Way};
 use vswitch_packet::Mac;
 use vswitch_ports::UdpSockets;
 use vswitch_relay::Notice;
@@ -24,16 +24,25 @@ use crate::edit::Draft;
 const SAVE_DELAY_MS: u64 = 500;
 const SAVE_RETRY_MS: u64 = 5000;
 
+enum LinkChange {
+    Linked,
+    Moved(Course),
+    Unlinked(String),
+}
+
 impl Daemon {
     pub(crate) fn hear(&mut self, news: News) -> Result<(), String> {
         let now = self.clock.now();
         let (id, news) = match news {
             News::Failed(cause) => return Err(cause),
-            News::Link(id, _) | News::Relay(id, _) | News::Traffic(id, _) => (id, news),
+            News::Link(id, _) | News::Relay(id, _) | News::Stun(id, _) | News::Traffic(id, _) => {
+                (id, news)
+            }
         };
         let Some(node) = self.nodes.all.get_mut(&id) else { return Ok(()) };
         match news {
             News::Link(_, event) => node.overlay.handle(event, now),
+            News::Stun(_, datagram) => node.nat.survey.hear_datagram(&datagram, now.ms),
             News::Traffic(_, sent) => {
                 sent.into_iter().for_each(|(to, bytes)| node.overlay.note_traffic(to, bytes, now));
             }
@@ -56,9 +65,11 @@ impl Daemon {
         for id in self.nodes.ids() {
             loop {
                 let actions = self.nodes.at(id).overlay.poll(self.clock.now());
-                // A link's first frames must find their routes.
-                self.publish_routes(id);
-                if actions.is_empty() {
+                // A link's first frames must find their routes, and its first calls their carrier.
+                if self.review_nat(id) | self.take_routes(id) {
+                    self.publish();
+                }
+                if actions.is_empty() && !self.nodes.at(id).overlay.is_stirred() {
                     break;
                 }
                 actions.into_iter().for_each(|action| self.act(id, action));
@@ -66,17 +77,20 @@ impl Daemon {
             self.save_roster(id);
             self.announce(id);
             self.review_inquiries(id);
+            self.review_patients(id);
             self.review_waiting(id);
         }
     }
 
-    fn publish_routes(&mut self, id: NetworkId) {
+    /// Says whether they are new.
+    fn take_routes(&mut self, id: NetworkId) -> bool {
         let Node { overlay, published, .. } = self.nodes.at(id);
         let current = overlay.applications();
-        if !current.iter().map(Arc::as_ptr).eq(published.iter().map(Arc::as_ptr)) {
+        let are_new = !current.iter().map(Arc::as_ptr).eq(published.iter().map(Arc::as_ptr));
+        if are_new {
             *published = current.to_vec();
-            self.publish();
         }
+        are_new
     }
 
     fn act(&mut self, id: NetworkId, action: Action) {
@@ -85,12 +99,13 @@ impl Daemon {
             self.crew.send(link.worker.into(), Command::Link(id, command));
         };
         match action {
-            Action::Admit(link) => command(link, LinkCommand::Admit(link, true)),
-            Action::Bar(link) => command(link, LinkCommand::Admit(link, false)),
+            Action::Admit(link, leeway) => command(link, LinkCommand::Admit(link, Some(leeway))),
+            Action::Bar(link) => command(link, LinkCommand::Admit(link, None)),
             Action::Send(link, message) => command(link, LinkCommand::Send(link, message)),
             Action::Close(link, reason) => command(link, LinkCommand::Close(link, reason)),
-            Action::Dial { contact, peer, local, tag } => {
-                self.dial(id, contact, Dial { peer, local, tag });
+            Action::Dial { way, peer, local, tag } => {
+                let through_turn = matches!(way, Way::Turn(_));
+                self.dial(id, way, Dial { peer, local, through_turn, tag });
             }
             Action::Judge(ticket, application) => self.judge(id, ticket, &application),
             Action::NewCredentials => {
@@ -107,9 +122,21 @@ impl Daemon {
                     node.announcer.schedule(now_ms);
                 }
                 self.tell_leaves(id, peer);
-                self.tell_of_link(id, peer, None);
+                self.tell_of_link(id, peer, LinkChange::Linked);
             }
-            Action::Unlinked { peer, reason, .. } => self.tell_of_link(id, peer, Some(reason)),
+            Action::Unlinked { peer, reason, lost } => {
+                if lost {
+                    node.nat.check_mapping();
+                }
+                self.tell_of_link(id, peer, LinkChange::Unlinked(reason));
+            }
+            Action::Rerouted { peer, course } => {
+                if course.is_relayed {
+                    node.nat.check_mapping();
+                }
+                self.tell_of_link(id, peer, LinkChange::Moved(course));
+            }
+            Action::Witness { from, message } => self.hear_witness(id, from, message),
             Action::Leaves { peer, vni, hosts } => {
                 let segments = self.devices.segments(node.name()).map(|(_, segment)| segment);
                 for segment in segments.filter(|it| (it.application, it.vni.number()) == (0, vni)) {
@@ -124,7 +151,7 @@ impl Daemon {
                 }
             }
             Action::Surveyed { node: member, links } => node.inquiries.note_links(member, links),
-            Action::Refused { remote, reason } => node.note_refusal(remote, &reason, now_ms),
+            Action::Refused { route, reason } => node.note_refusal(route, &reason, now_ms),
         }
     }
 
@@ -148,15 +175,21 @@ impl Daemon {
         }
     }
 
-    /// `reason` is why the link has ended, if it has.
-    fn tell_of_link(&mut self, id: NetworkId, peer: NodeId, reason: Option<String>) {
+    fn tell_of_link(&mut self, id: NetworkId, peer: NodeId, change: LinkChange) {
         let node = self.nodes.at(id);
         let (network, name) = (node.name().to_owned(), node.name_of(peer));
-        match &reason {
-            None => tracing::info!("{network}: linked with {name}"),
-            Some(reason) => tracing::info!("{network}: unlinked from {name}: {reason}"),
-        }
-        let change = if reason.is_none() { "linked" } else { "unlinked" }.to_owned();
+        let (change, reason, text) = match change {
+            LinkChange::Linked => ("linked", None, format!("linked with {name}")),
+            LinkChange::Moved(course) => match crate::report::relay(node, course) {
+                Some(relay) => ("relayed", None, format!("{name} is now relayed by {relay}")),
+                None => ("direct", None, format!("{name} is now direct, at {}", course.route)),
+            },
+            LinkChange::Unlinked(why) => {
+                ("unlinked", Some(why.clone()), format!("unlinked from {name}: {why}"))
+            }
+        };
+        tracing::info!("{network}: {text}");
+        let change = change.to_owned();
         self.server.tell(&Event::Peer { network, name, id: peer.to_string(), change, reason });
     }
 
@@ -227,7 +260,8 @@ impl Daemon {
     fn retire(&mut self, id: NetworkId) -> Option<Node> {
         let node = self.nodes.all.remove(&id)?;
         let gone = Err(Kind::Unreachable.because("the network's links were closed meanwhile"));
-        for caller in node.inquiries.callers().chain(node.joining.map(|(caller, _)| caller)) {
+        let patients = node.patients.iter().map(|patient| patient.caller);
+        for caller in node.inquiries.callers().chain(patients).chain(node.joining.map(|it| it.0)) {
             self.server.answer(caller, &gone);
         }
         Some(node)

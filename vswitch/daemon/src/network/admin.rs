@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use vswitch_api::network::{Departure, Invitation, NetInvite, NetLeave};
 use vswitch_api::{Done, Error, Kind};
+use vswitch_link::Route;
 use vswitch_link::identity::random;
 use vswitch_overlay::membership::{
     Admin, AdminError, Application, Invite, Member, Refusal, Statement, Verdict,
@@ -51,7 +52,7 @@ impl Node {
 }
 
 impl Daemon {
-    pub(crate) fn invite(&mut self, request: &NetInvite) -> Result<Invitation, Error> {
+    pub(super) fn invite(&mut self, request: &NetInvite) -> Result<Invitation, Error> {
         let (now, node) = (self.clock.now(), self.nodes.get(&request.network)?);
         let admin = node.as_admin(now)?;
         check_date(now.wall, 0)?;
@@ -61,14 +62,21 @@ impl Daemon {
         let invite = Invite { id, expires, uses, admitted: Vec::new() };
 
         let own = node.overlay.settings().contacts.iter().take(OWN_WAYS_IN).cloned();
-        let others = node.overlay.adjacencies().take(OTHER_WAYS_IN).map(|adjacency| {
-            let member = node.overlay.roster().get(adjacency.peer);
-            let name =
-                member.and_then(|it| it.presence.contacts.iter().find(|it| it.address().is_none()));
-            name.cloned().unwrap_or(adjacency.remote.into())
-        });
-        let token = admin.token(&invite, request.network.clone(), own.chain(others).collect());
-        if token.ways_in.is_empty() {
+        let others =
+            node.overlay.adjacencies().filter(|it| !it.course.is_relayed).filter_map(|adjacency| {
+                let presence = &node.overlay.roster().get(adjacency.peer)?.presence;
+                let name = presence.contacts.iter().find(|it| it.address().is_none());
+                Some((
+                    presence.reach.hidden,
+                    name.cloned().unwrap_or(adjacency.course.route.nominal().into()),
+                ))
+            });
+        let mut others: Vec<_> = others.collect();
+        others.sort_by_key(|(is_hidden, _)| *is_hidden);
+        let others = others.into_iter().take(OTHER_WAYS_IN).map(|(_, contact)| contact);
+        let mut token = admin.token(&invite, request.network.clone(), own.chain(others).collect());
+        token.relayed.extend(node.overlay.settings().reach.turn);
+        if token.ways_in.is_empty() && token.relayed.is_empty() {
             return Err(Kind::Refused.because(
                 "this host has no address to put in a token; name one with `vswitch net set --advertise`",
             ));
@@ -81,7 +89,8 @@ impl Daemon {
         }
         invites.insert(id, invite);
         self.commit(config, change)?;
-        let ways_in = token.ways_in.iter().map(ToString::to_string).collect();
+        let relayed = token.relayed.iter().map(|&remote| Route::Turn { remote }.to_string());
+        let ways_in = token.ways_in.iter().map(ToString::to_string).chain(relayed).collect();
         Ok(Invitation { token: token.to_string(), uses, expires, ways_in })
     }
 

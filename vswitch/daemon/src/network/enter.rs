@@ -1,7 +1,7 @@
 //! Founding a network, and joining one.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -21,7 +21,7 @@ use vswitch_store::{Change, Row};
 use super::{Node, guest};
 use crate::Daemon;
 use crate::clock::check_date;
-use crate::config::Network;
+use crate::config::{NatSettings, Network};
 use crate::edit::contacts;
 use crate::errands::Finished;
 use crate::server::Caller;
@@ -38,6 +38,7 @@ struct Entry {
     use_bridge: bool,
     sockets: Arc<UdpSockets>,
     advertise: Vec<Contact>,
+    nat: NatSettings,
 }
 
 struct Membership {
@@ -70,11 +71,12 @@ fn seek_admission(
     token: &Token,
     key: NodeKey,
     (names, address): (Vec<String>, Option<IpNet>),
-    own: IpAddr,
+    entry: &Entry,
 ) -> Result<Membership, Error> {
     let mut last = Refusal::Used;
     for name in names {
-        match guest::apply(token, &Application::new(token, key.public(), name, address), own)? {
+        let application = Application::new(token, key.public(), name, address);
+        match guest::apply(token, &application, entry.sockets.address().ip(), &entry.nat.turn)? {
             (Ok(grant), way) => {
                 let (credentials, roster) = grant
                     .open(token, key, SystemTime::now())
@@ -95,8 +97,18 @@ fn seek_admission(
 
 impl Daemon {
     pub(crate) fn create(&mut self, request: NetCreate) -> Result<NetworkReport, Error> {
-        let NetCreate { network, listen, advertise, name, subnet, address, routing, use_bridge } =
-            request;
+        let NetCreate {
+            network,
+            listen,
+            advertise,
+            name,
+            subnet,
+            address,
+            routing,
+            use_bridge,
+            nat,
+        } = request;
+        let nat = NatSettings::default().with(&nat)?;
         self.draft().prepare_bridge(&network, use_bridge)?;
         let now = self.clock.now().wall;
         check_date(now, 0)?;
@@ -113,7 +125,7 @@ impl Daemon {
         let (advertise, sockets) =
             (contacts(&advertise)?, self.binder.choose(listen, &self.config)?);
         let membership = Membership { credentials, roster, hints: BTreeMap::new() };
-        let entry = Entry { network, use_bridge, sockets, advertise };
+        let entry = Entry { network, use_bridge, sockets, advertise, nat };
         Ok(crate::report::network(self.enter(entry, membership, Change::default())?))
     }
 
@@ -135,7 +147,7 @@ impl Daemon {
         change: Change,
     ) -> Result<&mut Node, Error> {
         let (
-            Entry { network: name, use_bridge, sockets, advertise },
+            Entry { network: name, use_bridge, sockets, advertise, nat },
             Membership { credentials, mut roster, hints },
         ) = (entry, membership);
         let mut draft = self.draft();
@@ -150,6 +162,7 @@ impl Daemon {
             listen,
             advertise,
             tuning,
+            nat,
             plans,
             hints,
             invites,
@@ -165,7 +178,8 @@ impl Daemon {
     }
 
     pub(crate) fn join(&mut self, caller: Caller, request: NetJoin) -> Result<(), Error> {
-        let NetJoin { token, listen, advertise, name, address, network, use_bridge } = request;
+        let NetJoin { token, listen, advertise, name, address, network, use_bridge, nat } = request;
+        let nat = NatSettings::default().with(&nat)?;
         let token: Token = token.parse().map_err(|fault| Kind::Invalid.because(fault))?;
         if let Some(same) =
             self.config.networks.values().find(|it| it.credentials.network == token.network)
@@ -189,10 +203,9 @@ impl Daemon {
             || vec![host_name(), format!("{}-{:.6}", host_name(), key.public().id().to_string())],
             |name| vec![name],
         );
-        let entry = Entry { network, use_bridge, sockets, advertise };
+        let entry = Entry { network, use_bridge, sockets, advertise, nat };
         self.errands.start(move || {
-            let outcome =
-                seek_admission(&token, key, (names, address), entry.sockets.address().ip());
+            let outcome = seek_admission(&token, key, (names, address), &entry);
             Finished::Joined(Box::new(Joined { caller, applicant, entry, outcome }))
         })
     }

@@ -6,15 +6,18 @@ mod announce;
 mod enter;
 mod guest;
 mod inquiry;
+mod nat;
 mod node;
+mod patient;
 mod socket;
 
 use std::collections::BTreeMap;
 
-use vswitch_api::Error;
+use vswitch_api::{Error, Kind};
 use vswitch_workers::NetworkId;
 
 pub use self::enter::Joined;
+pub use self::nat::{Lookups, MapState, TurnState, sightings};
 pub use self::node::Node;
 pub use self::socket::{Binder, Resolved};
 
@@ -36,6 +39,19 @@ impl Nodes {
     pub fn get(&self, name: &str) -> Result<&Node, Error> {
         let missing = || Error::missing("network", name, self.current().map(Node::name));
         self.current().find(|node| node.name() == name).ok_or_else(missing)
+    }
+
+    /// The name of the only network.
+    fn sole(&self) -> Result<&str, Error> {
+        match self.current().map(Node::name).collect::<Vec<_>>()[..] {
+            [name] => Ok(name),
+            [] => {
+                Err(Kind::NotFound.because("this node is in no network; create or join one first"))
+            }
+            ref all => {
+                Err(Kind::Invalid.because(format!("name one of the networks: {}", all.join(", "))))
+            }
+        }
     }
 
     pub fn get_mut(&mut self, name: &str) -> Result<&mut Node, Error> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use vswitch_api::network::Departure;
 use vswitch_api::{Error, Kind};
 use vswitch_link::identity::{Credentials, random};
-use vswitch_link::{NodeId, Tls};
+use vswitch_link::{NodeId, Route, Tls};
 use vswitch_overlay::membership::{Member, Roster};
 use vswitch_overlay::{Contact, Now, Overlay, Settings, Start};
 use vswitch_ports::UdpSockets;
@@ -16,6 +16,8 @@ use vswitch_workers::NetworkId;
 
 use super::announce::Announcer;
 use super::inquiry::Inquiries;
+use super::nat::Nat;
+use super::patient::Patient;
 use super::socket::route_payload;
 use crate::config::Network;
 use crate::server::Caller;
@@ -29,6 +31,7 @@ const REFUSAL_PERIOD_MS: u64 = 60_000;
 pub struct Dial {
     pub peer: Option<NodeId>,
     pub local: Option<IpAddr>,
+    pub through_turn: bool,
     pub tag: u64,
 }
 
@@ -45,6 +48,7 @@ pub struct Node {
     pub config: Arc<Network>,
     pub overlay: Overlay,
     pub sockets: Result<Arc<UdpSockets>, Error>,
+    pub nat: Nat,
     pub refusals: Refusals,
     /// When a call was last refused because it would loop, and what to do about it.
     pub looped: Option<(u64, String)>,
@@ -60,6 +64,7 @@ pub struct Node {
     pub(super) lookups: BTreeMap<Contact, Vec<Dial>>,
     pub(super) announcer: Announcer,
     pub(super) inquiries: Inquiries,
+    pub(super) patients: Vec<Patient>,
     /// The client that waits for the first links, or for the last to close, and until when.
     pub(super) joining: Option<(Caller, u64)>,
     pub(super) leaving: Option<(Caller, u64, Departure)>,
@@ -71,13 +76,10 @@ pub(super) fn link_keys(credentials: &Credentials) -> Result<Arc<vswitch_link::S
     Ok(Arc::new(vswitch_link::Settings { tls, secret, route_payload }))
 }
 
-fn settings(config: &Network, contacts: Vec<Contact>) -> Settings {
-    Settings {
-        tuning: config.tuning,
-        plans: config.plans.clone(),
-        contacts,
-        port: config.listen.port(),
-    }
+/// The overlay's settings for `config`, with the whereabouts of `old`.
+fn settings(config: &Network, old: &Settings) -> Settings {
+    let (tuning, plans, port) = (config.tuning, config.plans.clone(), config.listen.port());
+    Settings { tuning, plans, contacts: old.contacts.clone(), reach: old.reach, port }
 }
 
 impl Node {
@@ -91,13 +93,14 @@ impl Node {
             credentials: config.credentials.clone(),
             roster,
             hints: config.hints.clone(),
-            settings: settings(&config, Vec::new()),
+            settings: settings(&config, &Settings::default()),
             seed: u64::from_ne_bytes(random()),
         };
         Ok(Node {
             id: 0,
             overlay: Overlay::new(start, now),
             sockets,
+            nat: Nat::new(&config.nat),
             refusals: Refusals::default(),
             looped: None,
             save_error: None,
@@ -110,6 +113,7 @@ impl Node {
             lookups: BTreeMap::new(),
             announcer: Announcer::default(),
             inquiries: Inquiries::default(),
+            patients: Vec::new(),
             joining: None,
             leaving: None,
             config,
@@ -125,22 +129,19 @@ impl Node {
         if config.tuning.flood_rate != self.config.tuning.flood_rate {
             self.flood_limit = Arc::new(FloodLimit::new(config.tuning.flood_rate));
         }
+        self.nat.configure(&self.config.nat, &config.nat);
         self.config = config.clone();
-        self.overlay.configure(settings(config, self.overlay.settings().contacts.clone()));
+        self.overlay.configure(settings(config, self.overlay.settings()));
     }
 
     /// Works out where others can find this node, given the host's addresses outside the overlay.
     pub(super) fn locate(&mut self, addresses: impl Iterator<Item = IpAddr>) {
         let listen = self.config.listen;
-        let mut own: Vec<_> = match listen.ip().is_unspecified() {
+        let own: Vec<_> = match listen.ip().is_unspecified() {
             true => addresses.filter(|ip| ip.is_ipv4() || listen.is_ipv6()).collect(),
             false => vec![listen.ip()],
         };
-        own.sort();
-        let own = own.into_iter().map(|ip| Contact::from(SocketAddr::new(ip, listen.port())));
-        let advertised = &self.config.advertise;
-        let contacts = advertised.iter().cloned().chain(own.filter(|it| !advertised.contains(it)));
-        self.overlay.configure(settings(&self.config, contacts.collect()));
+        self.nat.locate(own.into_iter().map(|ip| SocketAddr::new(ip, listen.port())).collect());
     }
 
     /// The network as workers see it, if it has a socket.
@@ -158,7 +159,9 @@ impl Node {
             network_tag: u64::from_be_bytes(self.config.credentials.network.0.as_chunks().0[0]),
         };
         let sockets = self.sockets.as_ref().ok()?.clone();
-        Some(vswitch_workers::Network { id: self.id, sockets, settings: self.keys.clone(), tables })
+        let (settings, situation, turn) =
+            (self.keys.clone(), self.nat.situation.clone(), self.nat.turn_outlet());
+        Some(vswitch_workers::Network { id: self.id, sockets, settings, situation, turn, tables })
     }
 
     /// When it next has something to do.
@@ -169,6 +172,8 @@ impl Node {
             self.save_at,
             self.announcer.deadline(),
             self.inquiries.deadline(),
+            self.nat.deadline(),
+            self.patients.iter().map(|it| it.until).min(),
         ];
         timers.into_iter().chain(waits).flatten().min()
     }
@@ -207,12 +212,12 @@ impl Node {
         self.overlay.roster().get(id).map_or_else(|| id.to_string(), |it| it.admission.name.clone())
     }
 
-    pub(super) fn note_refusal(&mut self, remote: SocketAddr, reason: &str, now_ms: u64) {
+    pub(super) fn note_refusal(&mut self, route: Route, reason: &str, now_ms: u64) {
         let (network, Refusals { count, last, period }) = (&self.config.name, &mut self.refusals);
         if now_ms >= period.0 {
             *period = (now_ms + REFUSAL_PERIOD_MS, *count);
         }
-        let text = last.insert(format!("{remote}: {reason}"));
+        let text = last.insert(format!("{route}: {reason}"));
         match *count - period.1 {
             ..LOGGED_REFUSALS => tracing::warn!("{network}: refused {text}"),
             LOGGED_REFUSALS => {

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::sync::Arc;
 
 use vswitch_api::{Error, Kind};
-use vswitch_link::{Call, LONG_HEADER_WORKER_BYTE, SHORT_HEADER_WORKER_BYTE};
-use vswitch_overlay::Contact;
+use vswitch_link::{Call, LONG_HEADER_WORKER_BYTE, Route, SHORT_HEADER_WORKER_BYTE, SocketNo};
+use vswitch_overlay::{Contact, Way};
 use vswitch_ports::{Steering, UdpSockets, route_to};
 use vswitch_workers::{Command, LinkCommand, NetworkId};
 
@@ -20,6 +20,8 @@ use crate::errands::Finished;
 const DEFAULT_PORTS: std::ops::Range<u16> = 7447..7447 + 256;
 /// How many of a name's addresses are called.
 const MAX_ADDRESSES: usize = 4;
+/// The UDP payload that a link which starts relayed may come to, once it is direct: that of Ethernet.
+const USUAL_PAYLOAD: usize = 1472;
 
 /// How sockets are bound.
 #[derive(Clone, Copy)]
@@ -65,7 +67,7 @@ impl Binder {
         if let Some(address) = listen {
             return self.bind(address);
         }
-        let has_ipv6 = std::net::UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
+        let has_ipv6 = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
         let any: IpAddr =
             if has_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
         let is_free = |port: &u16| config.networks.values().all(|it| it.listen.port() != *port);
@@ -96,21 +98,50 @@ impl Binder {
     }
 }
 
-/// The addresses of a contact. This blocks while a name is looked up.
-pub fn resolve(contact: &Contact) -> Result<Vec<SocketAddr>, String> {
-    match contact.as_str().to_socket_addrs() {
+/// The addresses of a host and port. This blocks while a name is looked up.
+pub fn resolve(host: &impl ToString) -> Result<Vec<SocketAddr>, String> {
+    let host = host.to_string();
+    match host.to_socket_addrs() {
         Ok(addresses) => Ok(addresses.take(MAX_ADDRESSES).collect()),
-        Err(error) => Err(format!("cannot resolve {contact}: {error}")),
+        Err(error) => Err(format!("cannot resolve {host}: {error}")),
     }
 }
 
-/// The longest UDP payload that the host's route to `remote` takes.
-pub fn route_payload(remote: SocketAddr) -> usize {
-    route_to(remote).map_or(0, |(_, payload)| payload)
+/// The longest UDP payload that the host's route takes.
+pub fn route_payload(route: Route) -> usize {
+    let payload = |remote| route_to(remote).map_or(0, |(_, payload)| payload);
+    route.direct_remote().map_or(USUAL_PAYLOAD, payload)
+}
+
+/// A plain socket on the address `own`. On `[::]` it serves IPv4 too.
+pub fn bind_any_port(own: IpAddr) -> io::Result<UdpSocket> {
+    let address = SocketAddr::new(own, 0);
+    let socket =
+        socket2::Socket::new(socket2::Domain::for_address(address), socket2::Type::DGRAM, None)?;
+    if own.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+/// `to`, in the form that `socket` can send to.
+pub fn sendable(socket: &UdpSocket, to: SocketAddr) -> SocketAddr {
+    match (to, socket.local_addr()) {
+        (SocketAddr::V4(to), Ok(SocketAddr::V6(_))) => (to.ip().to_ipv6_mapped(), to.port()).into(),
+        _ => to,
+    }
 }
 
 impl Daemon {
-    pub(super) fn dial(&mut self, network: NetworkId, contact: Contact, dial: Dial) {
+    pub(super) fn dial(&mut self, network: NetworkId, way: Way, dial: Dial) {
+        let contact = match (way, dial.peer) {
+            (Way::Direct(contact) | Way::Turn(contact), _) => contact,
+            (Way::Member(carrier), Some(peer)) => {
+                return self.place(network, Route::Member { carrier, peer }, dial);
+            }
+            (Way::Member(_), None) => return,
+        };
         if let Some(address) = contact.address() {
             return self.call(network, address, dial);
         }
@@ -139,17 +170,25 @@ impl Daemon {
         }
     }
 
-    fn call(&mut self, network: NetworkId, remote: SocketAddr, Dial { peer, local, tag }: Dial) {
+    fn call(&mut self, network: NetworkId, remote: SocketAddr, dial @ Dial { local, .. }: Dial) {
         let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
+        if dial.through_turn {
+            return self.place(network, Route::Turn { remote }, dial);
+        }
         match self.check_route(network, remote, local) {
             Ok(()) => {
-                let node = self.nodes.at(network);
-                node.next_worker = (node.next_worker + 1) % self.crew.workers().len();
-                let dial = LinkCommand::Dial(Call { peer, remote, local, tag });
-                self.crew.send(node.next_worker, Command::Link(network, dial));
+                self.place(network, Route::Direct { remote, local, socket: SocketNo::MAIN }, dial)
             }
-            Err(why) => self.nodes.at(network).overlay.dial_failed(peer, tag, why),
+            Err(why) => self.nodes.at(network).overlay.dial_failed(dial.peer, dial.tag, why),
         }
+    }
+
+    /// Has the next worker make a call.
+    fn place(&mut self, network: NetworkId, route: Route, Dial { peer, tag, .. }: Dial) {
+        let node = self.nodes.at(network);
+        node.next_worker = (node.next_worker + 1) % self.crew.workers().len();
+        let dial = LinkCommand::Dial(Call { peer, route, tag });
+        self.crew.send(node.next_worker, Command::Link(network, dial));
     }
 
     fn check_route(
@@ -165,11 +204,11 @@ impl Daemon {
             return Err(format!("{remote} cannot be called from {}", sockets.address()));
         }
         let from = local.or(Some(sockets.address().ip()).filter(|ip| !ip.is_unspecified()));
-        let exit = self.devices.host.netlink.route_interface(remote.ip(), from);
+        let exit = self.devices.host.netlink.exit(remote.ip(), from);
         let exit = exit.map_err(|error| format!("there is no route to {remote}: {error}"))?;
         let mut entrances = self.devices.entrances(&config.name);
         match entrances
-            .find(|port| port.interface.as_ref().is_some_and(|it| Some(it.index) == exit))
+            .find(|port| port.interface.as_ref().is_some_and(|it| Some(it.index) == exit.interface))
         {
             Some(port) => {
                 let why = format!(

@@ -1,11 +1,13 @@
 //! Answers to the requests that change nothing.
 
 mod bridge;
+mod nat;
 mod network;
 mod overlay;
 mod status;
 mod trace;
 
 pub use self::bridge::rule;
+pub use self::nat::relay;
 pub use self::network::network;
 pub use self::overlay::{own_id, own_locators, routes};

@@ -42,6 +42,7 @@ pub fn network(node: &Node) -> NetworkReport {
         demand_down,
         demand_idle,
         flood_rate,
+        nat: super::nat::settings(&node.config.nat),
         refused: node.refusals.count,
         last_refusal: node.refusals.last.clone(),
         malformed: overlay.malformed(),
@@ -59,6 +60,7 @@ fn peer(node: &Node, member: &Member, adjacency: Option<&Adjacency>, links: &[Li
         application.lib.locators().any(|(_, locator)| locator.member == member.id)
     });
     let kind = adjacency.map(|it| it.role.name()).or(is_pinned.then_some("pinned"));
+    let relay = adjacency.and_then(|it| super::relay(node, it.course));
     Peer {
         name: member.admission.name.clone(),
         id: member.id.to_string(),
@@ -69,10 +71,13 @@ fn peer(node: &Node, member: &Member, adjacency: Option<&Adjacency>, links: &[Li
             (None, true) => Standing::Left,
             (None, false) => Standing::Member,
         },
-        link: if kind.is_some() { "direct" } else { "none" }.to_owned(),
+        link: kind
+            .map_or("none", |_| if relay.is_some() { "relayed" } else { "direct" })
+            .to_owned(),
         kind: kind.map(str::to_owned),
         next_hop: next_hop.map(|&hop| node.name_of(hop)),
-        remote: adjacency.map(|adjacency| adjacency.remote.to_string()),
+        remote: adjacency.filter(|_| relay.is_none()).map(|it| it.course.route.to_string()),
+        relay,
         rtt_ms: links.iter().map(|link| link.rtt).min().map(|rtt| rtt.as_micros() as f64 / 1000.0),
         loss: (sent > 0).then(|| sum(|link| link.lost_packets) as f64 / sent as f64),
         path_mtu: links.iter().map(|link| link.mtu).min(),
@@ -96,9 +101,7 @@ impl Daemon {
 
     pub(super) fn link_stats(&self, node: &Node) -> BTreeMap<LinkId, LinkStats> {
         let all = self.crew.report().into_iter().flat_map(|report| report.links);
-        all.filter(|(network, ..)| *network == node.id)
-            .map(|(_, link, stats)| (link, stats))
-            .collect()
+        all.filter(|it| it.network == node.id).map(|it| (it.link, it.stats)).collect()
     }
 
     pub(crate) fn peers(&self, request: &PeerList) -> Result<Vec<Peer>, Error> {

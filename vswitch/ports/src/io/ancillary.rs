@@ -102,6 +102,13 @@ impl Control {
         if let Some(size) = datagrams.segment_size {
             control.push(SOL_UDP, libc::UDP_SEGMENT, &[&(size as u16).to_ne_bytes()]);
         }
+        if let Some(ttl) = datagrams.ttl {
+            let (level, kind) = match datagrams.to.ip().to_canonical() {
+                IpAddr::V4(_) => (IPPROTO_IP, libc::IP_TTL),
+                IpAddr::V6(_) => (IPPROTO_IPV6, libc::IPV6_HOPLIMIT),
+            };
+            control.push(level, kind, &[&i32::from(ttl).to_ne_bytes()]);
+        }
         match datagrams.from {
             Some(IpAddr::V4(ip)) => {
                 control.push(IPPROTO_IP, IP_PKTINFO, &[&[0; 4], &ip.octets(), &[0; 4]]);

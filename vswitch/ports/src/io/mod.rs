@@ -78,6 +78,8 @@ pub struct Datagrams {
     pub from: Option<IpAddr>,
     /// The size of each datagram but the last, if there are several.
     pub segment_size: Option<usize>,
+    /// Their time to live, where the host's will not do.
+    pub ttl: Option<u8>,
 }
 
 /// Something to send.

@@ -11,7 +11,7 @@ use netlink_packet_route::address::{
     AddressAttribute, AddressHeaderFlags, AddressMessage, AddressMessageBuffer,
 };
 
-use super::{Netlink, garbled};
+use super::{Netlink, garbled, read_ip};
 
 fn describe(index: u32, address: IpNet) -> AddressMessage {
     let mut message = AddressMessage::default();
@@ -55,8 +55,7 @@ impl Netlink {
                 if attribute.kind() == libc::IFA_LOCAL
                     || attribute.kind() == libc::IFA_ADDRESS && own.is_none()
                 {
-                    let v4 = <[u8; 4]>::try_from(attribute.value()).map(IpAddr::from);
-                    own = v4.or(<[u8; 16]>::try_from(attribute.value()).map(IpAddr::from)).ok();
+                    own = read_ip(attribute.value());
                 }
             }
             if message.scope() == libc::RT_SCOPE_UNIVERSE {

@@ -7,6 +7,7 @@ mod route;
 mod shield;
 
 use std::io;
+use std::net::IpAddr;
 
 use netlink_packet_core::{
     NLM_F_ACK, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NetlinkMessage,
@@ -17,6 +18,7 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 
 pub use self::interface::{Interface, Setting};
 pub use self::monitor::Monitor;
+pub use self::route::Exit;
 
 /// A connection to the kernel of the network namespace that it was opened in.
 pub struct Netlink {
@@ -26,6 +28,11 @@ pub struct Netlink {
 
 fn garbled(error: impl ToString) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, error.to_string())
+}
+
+fn read_ip(value: &[u8]) -> Option<IpAddr> {
+    let v4 = <[u8; 4]>::try_from(value).map(IpAddr::from);
+    v4.or(<[u8; 16]>::try_from(value).map(IpAddr::from)).ok()
 }
 
 impl Netlink {

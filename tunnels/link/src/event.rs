@@ -1,0 +1,44 @@
+//! What an endpoint and the control plane say to each other about links.
+
+use crate::{Course, NodeId, Route};
+
+/// Names a link, for as long as the daemon runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId {
+    /// The index of the worker that runs it.
+    pub worker: u8,
+    /// Its number on that worker.
+    pub serial: u32,
+}
+
+/// A request for a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Call {
+    /// The node that must answer. Without one, any node with a certificate of the network may.
+    pub peer: Option<NodeId>,
+    /// The way to it.
+    pub route: Route,
+    /// A number of the caller's, to know the answer by.
+    pub tag: u64,
+}
+
+/// Something that the control plane should know.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "each variant's line covers its fields")]
+pub enum Event {
+    /// The other end holds `peer`'s key and certificate. `call` is present if this node called.
+    /// Its frames are discarded until it is admitted.
+    Up { link: LinkId, peer: NodeId, route: Route, call: Option<Call> },
+    /// A link has taken another path, or more is known of the one that it has.
+    Moved { link: LinkId, course: Course },
+    /// A member sent a control message.
+    Message { link: LinkId, peer: NodeId, bytes: Vec<u8> },
+    /// A link that was up is over.
+    Down { link: LinkId, peer: NodeId, reason: String },
+    /// A call by this node came to nothing.
+    DialFailed { call: Call, reason: String },
+    /// Someone with no certificate sent the one message that it may.
+    Guest { link: LinkId, route: Route, bytes: Vec<u8> },
+    /// A caller did not get through the handshake.
+    Refused { route: Route, reason: String },
+}
