@@ -13,6 +13,7 @@ mod options;
 mod report;
 mod rounds;
 mod scenarios;
+mod stall;
 mod stream;
 mod subjects;
 mod trial;

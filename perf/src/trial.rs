@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
-use vswitch_lab::Lab;
+use vswitch_lab::{Lab, Nat};
 
 use crate::metric::Metric;
 
@@ -33,8 +33,21 @@ pub struct Sample {
     pub values: BTreeMap<&'static str, f64>,
     /// Every round trip that was timed.
     pub round_trips: Vec<Duration>,
+    /// Every time that two sites were joined.
+    pub meetings: Vec<Meeting>,
     /// The congestion control that the TCP sender used.
     pub congestion: Option<String>,
+}
+
+/// What came of joining two sites behind NATs. The times count from the second one's start.
+#[derive(Clone, Copy, Debug)]
+pub struct Meeting {
+    /// Their kinds of NAT.
+    pub nats: [Nat; 2],
+    /// Until a datagram had crossed each way.
+    pub connected: Option<Duration>,
+    /// Until both had done so with no relay.
+    pub direct: Option<Duration>,
 }
 
 impl Sample {

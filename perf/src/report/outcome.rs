@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::grid::Grid;
 use super::statistics::{Percentiles, Summary};
 use crate::metric::{Metric, Target};
 use crate::scenarios::Scenario;
@@ -25,6 +26,8 @@ pub struct Outcome {
     pub metrics: Vec<Comparison>,
     /// Each subject that had round trips timed.
     pub round_trips_us: Vec<Of<Percentiles>>,
+    /// Each subject that joined sites behind NATs.
+    pub grids: Vec<Of<Grid>>,
     /// Subjects that would have taken part if they were installed.
     pub absent: Vec<Absence>,
     /// Trials that yielded nothing.
@@ -112,6 +115,9 @@ impl Outcome {
             metrics: scenario.metrics.iter().filter_map(compare).collect(),
             round_trips_us: by_subject(samples, |samples| {
                 Percentiles::of(samples.iter().flat_map(|sample| &sample.round_trips))
+            }),
+            grids: by_subject(samples, |samples| {
+                Grid::of(samples.iter().flat_map(|it| &it.meetings))
             }),
             ..Self::default()
         }

@@ -24,7 +24,7 @@ impl Display for Report {
 impl Display for Outcome {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         writeln!(f, "## {}\n\n{}; {}.", self.name, self.about, self.method())?;
-        for table in [medians(self), round_trips(self)] {
+        for table in [medians(self), round_trips(self), grids(self)] {
             if !table.is_empty() {
                 writeln!(f, "\n{table}")?;
             }
@@ -74,6 +74,36 @@ fn round_trips(outcome: &Outcome) -> Table {
         let Percentiles { count, p50, p90, p99, max } = entry.figures;
         let numbers = [p50, p90, p99, max, count].map(|number| number.to_string());
         table.add_row([entry.title()].into_iter().chain(numbers));
+    }
+    table
+}
+
+fn grids(outcome: &Outcome) -> Table {
+    let headings = [
+        "NATs",
+        "subject",
+        "runs",
+        "connected",
+        "median, s",
+        "worst, s",
+        "direct",
+        "median, s",
+        "worst, s",
+    ];
+    let mut rows: Vec<_> = outcome
+        .grids
+        .iter()
+        .flat_map(|grid| grid.figures.pairs.iter().map(|pair| (pair, grid.title())))
+        .collect();
+    rows.sort_by_key(|(pair, _)| pair.order);
+    let mut table = new_table(&headings, 2..9);
+    for (pair, subject) in rows {
+        let times = |it: &Option<Summary>| match it {
+            Some(it) => [it.values.len().to_string(), figure(it.median), figure(it.max)],
+            None => ["0".to_owned(), String::new(), String::new()],
+        };
+        let names = [pair.nats.join(", "), subject, pair.runs.to_string()];
+        table.add_row([names, times(&pair.connected_s), times(&pair.direct_s)].concat());
     }
     table
 }

@@ -2,6 +2,7 @@
 
 mod idle;
 mod lossy;
+mod nat;
 mod overlay;
 mod rules;
 mod tunnel;
@@ -28,6 +29,11 @@ pub const ALL: &[Scenario] = &[
     overlay::churn::SCENARIO,
     overlay::simulated::TREE,
     overlay::simulated::SCALE,
+    nat::grid::WITH_MEMBER,
+    nat::grid::WITH_TURN,
+    nat::roaming::SCENARIO,
+    nat::streams::PUNCHED,
+    nat::streams::RELAYED,
 ];
 
 /// A piece of work.

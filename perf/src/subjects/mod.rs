@@ -41,6 +41,8 @@ pub struct Subject {
     pub version: &'static str,
     /// Joins two nodes, and gives each its overlay address.
     pub tunnel: Option<Tunnel>,
+    /// Joins two sites behind NATs.
+    pub traverse: Option<Traverse>,
     /// Switches between the devices `p1` and `p2` of a host.
     pub bridge: Option<Bridge>,
     /// Starts on a host, and loads a file of rules in one transaction.
@@ -49,6 +51,10 @@ pub struct Subject {
 
 /// See [`Subject::tunnel`].
 pub type Tunnel = fn(&Trial, &[Node; 2]) -> Result<()>;
+/// See [`Subject::traverse`]. It readies all but the second site's entry, and returns what starts that.
+pub type Traverse = fn(&Trial, &Rendezvous) -> Result<Entry>;
+/// Starts a site's entry into its network, and does not wait.
+pub type Entry = Box<dyn FnOnce() -> Result<()>>;
 /// See [`Subject::bridge`].
 pub type Bridge = fn(&Trial, &Host) -> Result<()>;
 /// See [`Subject::load_rules`].
@@ -57,8 +63,17 @@ pub type LoadRules = fn(&Trial, &Host, &Path) -> Result<Loaded>;
 impl Subject {
     /// A peer that does no work yet, to fill in from.
     pub const fn peer(name: &'static str, version: &'static str) -> Self {
-        let (tunnel, bridge, load_rules) = (None, None, None);
-        Self { name, role: Role::Peer, programs: &[], version, tunnel, bridge, load_rules }
+        let (tunnel, traverse, bridge, load_rules) = (None, None, None, None);
+        Self {
+            name,
+            role: Role::Peer,
+            programs: &[],
+            version,
+            tunnel,
+            traverse,
+            bridge,
+            load_rules,
+        }
     }
 }
 
@@ -107,6 +122,23 @@ impl Node {
         })?;
         Ok(self.host.address("t0", &format!("{}/24", self.overlay))?)
     }
+}
+
+/// Two sites, and what is there to bring them together.
+pub struct Rendezvous {
+    /// A host that anyone can reach, with its address.
+    pub member: Option<(Host, String)>,
+    /// A TURN server's URL.
+    pub turn: Option<String>,
+    /// Each site's host.
+    pub hosts: [Host; 2],
+}
+
+impl Rendezvous {
+    /// The hosts' addresses in the network, whose prefix has 24 bits.
+    pub const ADDRESSES: [&str; 2] = ["10.99.0.2", "10.99.0.3"];
+    /// That of the member.
+    const MEMBER: &str = "10.99.0.1";
 }
 
 /// What loading a file of rules took.

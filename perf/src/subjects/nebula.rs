@@ -1,8 +1,10 @@
 //! Nebula, with the largest MTU that the underlay allows and deep buffers.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+use vswitch_lab::Host;
 
-use super::{Node, Program, Subject};
+use super::{Entry, Node, Program, Rendezvous, Subject};
 use crate::trial::Trial;
 
 /// The peer.
@@ -12,6 +14,7 @@ pub const SUBJECT: Subject = Subject {
         Program { name: "nebula-cert", package: "nebula" },
     ],
     tunnel: Some(tunnel),
+    traverse: Some(traverse),
     ..Subject::peer("nebula", "nebula -version")
 };
 
@@ -21,28 +24,50 @@ const SOCKET_BUFFER_BYTES: usize = 10 << 20;
 fn tunnel(trial: &Trial, nodes: &[Node; 2]) -> Result<()> {
     nodes[0].host.sh("nebula-cert ca -name perf")?;
     for (node, other) in Node::pairs(nodes) {
-        let name = node.host.name();
-        node.host.sh(&format!("nebula-cert sign -name {name} -ip {}/24", node.overlay))?;
-        trial.lab.write(&format!("{name}.yml"), configuration(name, other))?;
-        node.host.start(&format!("nebula -config {name}.yml"))?;
+        let known =
+            json!({"static_host_map": {other.overlay: [format!("{}:{PORT}", other.underlay)]}});
+        node.host.start(&prepare(trial, &node.host, node.overlay, known)?)?;
     }
     Ok(())
 }
 
-/// As JSON, which is also YAML.
-fn configuration(name: &str, other: &Node) -> String {
-    let allow_all = serde_json::json!([{"host": "any", "proto": "any", "port": "any"}]);
-    let settings = serde_json::json!({
-        "pki": {"ca": "ca.crt", "cert": format!("{name}.crt"), "key": format!("{name}.key")},
-        "static_host_map": {other.overlay: [format!("{}:{PORT}", other.underlay)]},
-        "listen": {
-            "host": "0.0.0.0",
-            "port": PORT,
-            "read_buffer": SOCKET_BUFFER_BYTES,
-            "write_buffer": SOCKET_BUFFER_BYTES,
-        },
-        "tun": {"dev": "t0", "mtu": 1440, "tx_queue": 5000},
-        "firewall": {"inbound": allow_all, "outbound": allow_all},
+/// The member is lighthouse and relay, and both sites punch and punch back.
+fn traverse(trial: &Trial, Rendezvous { member, hosts, .. }: &Rendezvous) -> Result<Entry> {
+    let ((host, address), member) =
+        (member.as_ref().context("Nebula needs a lighthouse")?, Rendezvous::MEMBER);
+    host.sh("nebula-cert ca -name perf")?;
+    let roles = json!({"lighthouse": {"am_lighthouse": true}, "relay": {"am_relay": true}});
+    host.start(&prepare(trial, host, member, roles)?)?
+        .until_logged("Nebula interface is active")?;
+    let site = json!({
+        "static_host_map": {member: [format!("{address}:{PORT}")]},
+        "lighthouse": {"hosts": [member]},
+        "punchy": {"punch": true, "respond": true},
+        "relay": {"relays": [member], "use_relays": true},
     });
-    format!("{settings:#}")
+    let [first, second] =
+        [0, 1].map(|at| prepare(trial, &hosts[at], Rendezvous::ADDRESSES[at], site.clone()));
+    hosts[0].start(&first?)?.until_logged("Nebula interface is active")?;
+    // A site whose UDP is blocked never gets an answer, which is for the scenario to find.
+    hosts[0].attempt(&format!("ping -nq -c1 -i0.02 -W0.1 {member}"))?;
+    let (host, command) = (hosts[1].clone(), second?);
+    Ok(Box::new(move || Ok(host.start(&command).map(drop)?)))
+}
+
+/// Signs a host's certificate, writes its settings as JSON, which is also YAML, and returns its command.
+fn prepare(trial: &Trial, host: &Host, address: &str, mut settings: Value) -> Result<String> {
+    let (name, allow_all) = (host.name(), json!([{"host": "any", "proto": "any", "port": "any"}]));
+    host.sh(&format!("nebula-cert sign -name {name} -ip {address}/24"))?;
+    settings["pki"] =
+        json!({"ca": "ca.crt", "cert": format!("{name}.crt"), "key": format!("{name}.key")});
+    settings["listen"] = json!({
+        "host": "0.0.0.0",
+        "port": PORT,
+        "read_buffer": SOCKET_BUFFER_BYTES,
+        "write_buffer": SOCKET_BUFFER_BYTES,
+    });
+    settings["tun"] = json!({"dev": "t0", "mtu": 1440, "tx_queue": 5000});
+    settings["firewall"] = json!({"inbound": allow_all, "outbound": allow_all});
+    trial.lab.write(&format!("{name}.yml"), format!("{settings:#}"))?;
+    Ok(format!("nebula -config {name}.yml"))
 }

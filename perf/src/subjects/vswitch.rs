@@ -6,13 +6,14 @@ use std::time::Instant;
 use anyhow::Result;
 use vswitch_lab::{Host, Launch, Switch, quote};
 
-use super::{Loaded, Node, Role, Subject};
+use super::{Entry, Loaded, Node, Rendezvous, Role, Subject};
 use crate::trial::Trial;
 
 /// The product.
 pub const SUBJECT: Subject = Subject {
     role: Role::Product,
     tunnel: Some(tunnel),
+    traverse: Some(traverse),
     bridge: Some(bridge),
     load_rules: Some(load_rules),
     ..Subject::peer("vswitch", r#""$VSWITCH_BIN" --version"#)
@@ -31,6 +32,29 @@ fn tunnel(trial: &Trial, [a, b]: &[Node; 2]) -> Result<()> {
     let token = founder.cli("net invite lab")?;
     joiner.cli(&format!("net join {} {}", quote(token.trim()), identity(b)))?;
     Ok(())
+}
+
+fn traverse(trial: &Trial, Rendezvous { member, turn, hosts }: &Rendezvous) -> Result<Entry> {
+    let turn = turn.as_ref().map_or(String::new(), |url| format!("--turn {url}"));
+    let member = member.iter().map(|(host, _)| (host, Rendezvous::MEMBER, ""));
+    let sites =
+        hosts.iter().zip(Rendezvous::ADDRESSES).map(|(host, address)| (host, address, &*turn));
+    let mut nodes = Vec::new();
+    for (host, address, turn) in member.chain(sites) {
+        nodes.push((
+            start(trial, host)?,
+            format!("--name {} --address {address}/24 {turn}", host.name()),
+        ));
+    }
+    let [(founder, options), between @ .., (last, last_options)] = &nodes[..] else {
+        unreachable!("there are two sites");
+    };
+    founder.cli(&format!("net create lab {options}"))?;
+    let token = founder.cli("net invite lab --uses 2")?;
+    let join = |options| format!("net join {} {options}", token.trim());
+    between.iter().try_for_each(|(switch, options)| switch.cli(&join(options)).map(drop))?;
+    let (host, command) = (hosts[1].clone(), last.launch().command(&join(last_options)));
+    Ok(Box::new(move || Ok(host.start(&command).map(drop)?)))
 }
 
 fn bridge(trial: &Trial, host: &Host) -> Result<()> {

@@ -1,17 +1,16 @@
 //! E8: TCP streams, while nodes join and while those on their paths go and return.
 
-use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde_json::json;
-use vswitch_lab::{Cluster, PATIENCE, Traffic, observe_for};
+use vswitch_lab::{Cluster, Traffic, observe_for};
 
-use super::{largest, milliseconds, product_only, settled};
+use super::{largest, product_only, settled};
 use crate::metric::Metric;
 use crate::scenarios::Scenario;
+use crate::stall::longest_stall;
 use crate::trial::{Sample, Trial};
 
 const JOINS: Metric = Metric::cost("joins", "longest stall as 16 join", "ms");
@@ -68,33 +67,5 @@ fn lose_relay(cluster: &mut Cluster, crashes: bool) -> Result<f64> {
         observe_for(if crashes { CRASH_TIME } else { STOP_TIME })?;
         switch.restart()?;
         Ok(observe_for(STOP_TIME)?)
-    })
-}
-
-/// Sends blocks, each when the last has arrived, for as long as `events` takes. In milliseconds.
-fn longest_stall(
-    stream: &(TcpStream, TcpStream),
-    events: impl FnOnce() -> Result<()>,
-) -> Result<f64> {
-    const BLOCK: usize = 8000;
-    let ((mut near, mut far), done) = ((&stream.0, &stream.1), &AtomicBool::new(false));
-    far.set_read_timeout(Some(PATIENCE))?;
-    let send = move || {
-        let (mut longest, mut arrived) = (Duration::ZERO, [0; BLOCK]);
-        for fill in (0..=u8::MAX).cycle().take_while(|_| !done.load(Relaxed)) {
-            let start = Instant::now();
-            near.write_all(&[fill; BLOCK])?;
-            far.read_exact(&mut arrived).context("the stream broke")?;
-            ensure!(arrived == [fill; BLOCK], "the stream was damaged");
-            longest = longest.max(start.elapsed());
-            observe_for(Duration::from_millis(5))?;
-        }
-        Ok(milliseconds(longest))
-    };
-    std::thread::scope(|scope| {
-        let sender = scope.spawn(send);
-        let outcome = events();
-        done.store(true, Relaxed);
-        outcome.and(sender.join().expect("sending does not panic"))
     })
 }
