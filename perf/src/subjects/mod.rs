@@ -53,7 +53,7 @@ pub struct Subject {
 pub type Tunnel = fn(&Trial, &[Node; 2]) -> Result<()>;
 /// See [`Subject::traverse`]. It readies all but the second site's entry, and returns what starts that.
 pub type Traverse = fn(&Trial, &Rendezvous) -> Result<Entry>;
-/// Starts a site's entry into its network, and does not wait.
+/// Has a site enter its network, with the one command that a user would give.
 pub type Entry = Box<dyn FnOnce() -> Result<()>>;
 /// See [`Subject::bridge`].
 pub type Bridge = fn(&Trial, &Host) -> Result<()>;

@@ -19,6 +19,9 @@ pub const SUBJECT: Subject = Subject {
 };
 
 const PORT: u16 = 4242;
+const MTU: usize = 1440;
+/// A relay adds a header and a tag of 16 bytes each, and fragments would slow it down.
+const MTU_BY_RELAY: usize = MTU - 32;
 const SOCKET_BUFFER_BYTES: usize = 10 << 20;
 
 fn tunnel(trial: &Trial, nodes: &[Node; 2]) -> Result<()> {
@@ -31,7 +34,7 @@ fn tunnel(trial: &Trial, nodes: &[Node; 2]) -> Result<()> {
     Ok(())
 }
 
-/// The member is lighthouse and relay, and both sites punch and punch back.
+/// The member is lighthouse and relay, and both sites punch and punch back, with no delay.
 fn traverse(trial: &Trial, Rendezvous { member, hosts, .. }: &Rendezvous) -> Result<Entry> {
     let ((host, address), member) =
         (member.as_ref().context("Nebula needs a lighthouse")?, Rendezvous::MEMBER);
@@ -42,7 +45,7 @@ fn traverse(trial: &Trial, Rendezvous { member, hosts, .. }: &Rendezvous) -> Res
     let site = json!({
         "static_host_map": {member: [format!("{address}:{PORT}")]},
         "lighthouse": {"hosts": [member]},
-        "punchy": {"punch": true, "respond": true},
+        "punchy": {"punch": true, "respond": true, "delay": "0s"},
         "relay": {"relays": [member], "use_relays": true},
     });
     let [first, second] =
@@ -66,7 +69,8 @@ fn prepare(trial: &Trial, host: &Host, address: &str, mut settings: Value) -> Re
         "read_buffer": SOCKET_BUFFER_BYTES,
         "write_buffer": SOCKET_BUFFER_BYTES,
     });
-    settings["tun"] = json!({"dev": "t0", "mtu": 1440, "tx_queue": 5000});
+    let mtu = if settings.get("relay").is_some() { MTU_BY_RELAY } else { MTU };
+    settings["tun"] = json!({"dev": "t0", "mtu": mtu, "tx_queue": 5000});
     settings["firewall"] = json!({"inbound": allow_all, "outbound": allow_all});
     trial.lab.write(&format!("{name}.yml"), format!("{settings:#}"))?;
     Ok(format!("nebula -config {name}.yml"))

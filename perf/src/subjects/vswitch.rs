@@ -46,15 +46,15 @@ fn traverse(trial: &Trial, Rendezvous { member, turn, hosts }: &Rendezvous) -> R
             format!("--name {} --address {address}/24 {turn}", host.name()),
         ));
     }
-    let [(founder, options), between @ .., (last, last_options)] = &nodes[..] else {
-        unreachable!("there are two sites");
-    };
+    let (last, last_options) = nodes.pop().expect("there are two sites");
+    let ((founder, options), between) = (&nodes[0], &nodes[1..]);
     founder.cli(&format!("net create lab {options}"))?;
     let token = founder.cli("net invite lab --uses 2")?;
-    let join = |options| format!("net join {} {options}", token.trim());
-    between.iter().try_for_each(|(switch, options)| switch.cli(&join(options)).map(drop))?;
-    let (host, command) = (hosts[1].clone(), last.launch().command(&join(last_options)));
-    Ok(Box::new(move || Ok(host.start(&command).map(drop)?)))
+    let join = move |switch: &Switch, options: &str| {
+        switch.cli(&format!("net join {} {options}", token.trim())).map(drop)
+    };
+    between.iter().try_for_each(|(switch, options)| join(switch, options))?;
+    Ok(Box::new(move || Ok(join(&last, &last_options)?)))
 }
 
 fn bridge(trial: &Trial, host: &Host) -> Result<()> {

@@ -47,11 +47,7 @@ fuzz_target!(|text: &str| {
                 node.handle(Event::Down { link: link(1), peer: a.id(), reason: why.into() })
             }
             ("g", message) => {
-                node.handle(Event::Guest {
-                    link: link(0),
-                    route: route(),
-                    bytes: message.into(),
-                });
+                node.handle(Event::Guest { link: link(0), route: route(), bytes: message.into() });
             }
             ("F", claim) => node.hear(2, b, &news(&NETWORK.founder, claim)),
             ("A", claim) => node.hear(2, b, &news(a, claim)),
@@ -89,12 +85,7 @@ impl Node {
     }
 
     fn link_up(&mut self, serial: u32, peer: &Credentials) {
-        self.handle(Event::Up {
-            link: link(serial),
-            peer: peer.id(),
-            route: route(),
-            call: None,
-        });
+        self.handle(Event::Up { link: link(serial), peer: peer.id(), route: route(), call: None });
     }
 
     fn hear(&mut self, serial: u32, peer: &Credentials, message: &str) {

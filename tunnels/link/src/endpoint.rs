@@ -200,6 +200,12 @@ impl Endpoint {
         self.links[*self.handles.get(&id)?].as_deref()
     }
 
+    /// The links that have been given parcels since the last flush.
+    pub fn senders(&self) -> impl Iterator<Item = LinkId> {
+        let stirred = self.stirred.iter().filter_map(|&handle| self.links[handle].as_ref());
+        stirred.filter(|link| link.queued_frames() > 0).map(|link| link.id)
+    }
+
     /// A link's signs of life.
     pub fn pulse(&self, id: LinkId) -> Pulse {
         self.peek(id).map(Link::pulse).unwrap_or_default()

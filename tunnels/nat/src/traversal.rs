@@ -280,6 +280,8 @@ impl Traversal {
                 }
             }
         }
+        let is_at_rest = |link: &LinkId| self.pilots.get(link).is_some_and(Pilot::is_at_rest);
+        self.stirred.extend(self.endpoint.senders().filter(is_at_rest));
         while let Some(link) = self.stirred.pop() {
             self.steer(link, now, underlay);
         }

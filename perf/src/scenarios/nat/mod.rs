@@ -72,10 +72,10 @@ impl Pair {
         Ok(pair)
     }
 
-    /// The subject's processes that are running.
+    /// The subject's processes.
     fn daemons(&self) -> Vec<Process> {
         let hosts =
             self.rendezvous.hosts.iter().chain(self.rendezvous.member.iter().map(|it| &it.0));
-        hosts.flat_map(|host| host.processes()).filter(|it| it.check_running().is_ok()).collect()
+        hosts.flat_map(|host| host.processes()).collect()
     }
 }

@@ -1,9 +1,7 @@
 //! One TCP stream on a punched path, and through a member's relay.
 
-use std::time::Duration;
-
 use anyhow::Result;
-use vswitch_lab::{Lab, Nat, observe_for};
+use vswitch_lab::{Lab, Nat};
 
 use super::{Pair, TOOLS};
 use crate::metric::Metric;
@@ -44,12 +42,8 @@ pub const RELAYED: Scenario = Scenario {
     },
 };
 
-/// Enough for the command that joined to end, so that it is not taken for a daemon.
-const SETTLING: Duration = Duration::from_secs(1);
-
 fn measure(trial: &Trial, traverse: Traverse, nat: Nat) -> Result<Sample> {
     let pair = Pair::joined(trial, traverse, [nat; 2], nat != Nat::Randomizing)?;
-    observe_for(SETTLING)?;
     let (daemons, Pair { rendezvous: Rendezvous { hosts: [from, to], .. }, watch, .. }) =
         (pair.daemons(), pair);
     // It would capture the stream.

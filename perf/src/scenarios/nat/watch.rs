@@ -16,7 +16,9 @@ const PORT: u16 = 7;
 const PAYLOAD: usize = 700;
 /// The sizes of a frame that holds such a datagram in any subject's tunnel.
 const TELLTALE: Range<usize> = 760..960;
-/// The time between datagrams grows from the first to the second, as the wait grows longer.
+/// Nebula looks for a better path only once in a thousand packets, so it must get that many.
+const BURST: usize = 16;
+/// The time between bursts grows from the first to the second, as the wait grows longer.
 const PERIOD: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(250));
 
 struct End {
@@ -59,7 +61,9 @@ impl Watch {
         while !is_done(self) && Instant::now() < end {
             // A host answers only once it is called, so that it does not ask for one that is not there.
             let is_called = self.ends[0].heard.is_some();
-            for (from, to) in [(1, 0), (0, 1)].into_iter().take(1 + usize::from(is_called)) {
+            for (from, to) in
+                [(1, 0), (0, 1)].into_iter().take(1 + usize::from(is_called)).cycle().take(BURST)
+            {
                 // One that cannot be sent is one that was lost.
                 let _ = self.ends[from]
                     .socket

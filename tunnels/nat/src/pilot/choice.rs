@@ -28,6 +28,8 @@ pub struct Paths {
     pub spares: Vec<Path>,
     /// Something suggests that the path in use should be asked now.
     pub is_suspect: bool,
+    /// The link has carried a frame since it was last asked.
+    pub has_worked: bool,
     rescue_at: Instant,
 }
 
@@ -55,6 +57,7 @@ impl Paths {
             current: Path::proven(route, now),
             spares: Vec::new(),
             is_suspect: true,
+            has_worked: false,
             rescue_at: now,
         }
     }
@@ -109,17 +112,17 @@ impl Paths {
     }
 
     /// Asks, answers and chooses. Says whether the other routes should be tried now.
-    pub fn tend(&mut self, is_at_work: bool, turn: &mut Turn<'_>) -> bool {
+    pub fn tend(&mut self, turn: &mut Turn<'_>) -> bool {
         let now = turn.alarm.now;
         self.spares.retain(|spare| now < spare.heard_at + MEMORY);
         self.spares.iter_mut().for_each(|spare| spare.tend_spare(turn));
 
-        let period = if is_at_work { PERIOD_AT_WORK } else { PERIOD_AT_REST };
+        let period = if self.has_worked { PERIOD_AT_WORK } else { PERIOD_AT_REST };
         let lag = if turn.is_caller { Duration::ZERO } else { CALLEE_LAG };
         let is_due =
             self.current.confirmed_at.is_none_or(|then| turn.alarm.reached(then + period + lag));
         if std::mem::take(&mut self.is_suspect) || is_due {
-            self.current.ask(is_at_work, turn);
+            self.has_worked &= !self.current.ask(self.has_worked, turn);
         }
         self.current.tend_in_use(turn);
         if let Some(best) = self.replacement(now) {
@@ -139,7 +142,10 @@ impl Paths {
 
     fn replacement(&self, now: Instant) -> Option<usize> {
         let will_do = |spare: &Path| {
-            !self.current.is_fit() || !spare.is_shunned(now) && is_better(spare, &self.current)
+            // A far end that has a new address need not wait for its old one to fail.
+            let has_moved = spare.far_end_uses && !spare.is_relayed() && self.is_in_doubt(now);
+            !self.current.is_fit()
+                || !spare.is_shunned(now) && (has_moved || is_better(spare, &self.current))
         };
         let alive =
             self.spares.iter().enumerate().filter(|(_, it)| it.is_alive(now) && will_do(it));

@@ -26,8 +26,6 @@ use crate::{Leeway, Offer, Situation};
 
 /// A link ends when nothing has passed both ways for this long.
 const SILENCE: Duration = Duration::from_millis(2500);
-/// A link counts as at work for this long after a frame.
-const AFTERGLOW: Duration = Duration::from_secs(2);
 /// The wait for a new round after a direct path has failed, in which it is shunned anyway.
 const AFTER_FAILURE: Duration = Duration::from_secs(2);
 const MAX_CARRIERS: usize = 6;
@@ -103,8 +101,7 @@ pub struct Pilot {
     search: Search,
     pub course: Course,
     pulse: Pulse,
-    /// When it last carried a frame, and when it last showed life other than by a probe.
-    worked_at: Option<Instant>,
+    /// When it last showed life other than by a probe.
     lived_at: Instant,
     pub wake_at: Option<Instant>,
 }
@@ -123,7 +120,6 @@ impl Pilot {
             punch: Punch::new(now),
             course: route.into(),
             pulse: Pulse::default(),
-            worked_at: None,
             lived_at: now,
             wake_at: None,
         }
@@ -135,6 +131,11 @@ impl Pilot {
 
     fn roams(&self) -> bool {
         self.leeway == Some(Leeway::Roaming)
+    }
+
+    /// Whether it should hear of the next frame that is sent.
+    pub fn is_at_rest(&self) -> bool {
+        !self.paths.has_worked
     }
 
     pub fn is_searching(&self) -> bool {
@@ -194,8 +195,7 @@ impl Pilot {
         };
 
         let was_direct = self.paths.is_direct();
-        let is_at_work = self.worked_at.is_some_and(|then| now < then + AFTERGLOW);
-        if self.far_worker.is_some() && self.paths.tend(is_at_work, turn) {
+        if self.far_worker.is_some() && self.paths.tend(turn) {
             turn.orders.push(Order::Nudge);
             if roams {
                 let routes = lifelines(self.peer, &self.paths, theirs, situation);
@@ -231,9 +231,7 @@ impl Pilot {
     /// Acknowledgements keep a link whose probes are lost in a flood of its own traffic.
     fn take_pulse(&mut self, pulse: Pulse, now: Instant) {
         let before = std::mem::replace(&mut self.pulse, pulse);
-        if pulse.frames != before.frames {
-            self.worked_at = Some(now);
-        }
+        self.paths.has_worked |= pulse.frames != before.frames;
         if pulse.acks != before.acks && self.paths.is_in_doubt(now) {
             self.lived_at = now;
         }

@@ -148,11 +148,12 @@ impl Path {
         }
     }
 
-    /// Puts a question, unless one is open. A carrier's link takes packets of any size.
-    pub fn ask(&mut self, full: bool, turn: &Turn<'_>) {
+    /// Puts a question unless one is open, and says whether it did. A carrier's link takes packets of any size.
+    pub fn ask(&mut self, full: bool, turn: &Turn<'_>) -> bool {
         let (now, full) = (turn.alarm.now, full && !self.route.is_carried());
-        let first = turn.seal.next_number();
+        let (first, is_new) = (turn.seal.next_number(), self.question.is_none());
         self.question.get_or_insert(Question { since: now, first, full, asks: 0, repeat_at: now });
+        is_new
     }
 
     /// Looks after the path that traffic takes. Its question stays open until it is answered.
