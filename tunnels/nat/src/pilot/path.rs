@@ -53,7 +53,7 @@ pub struct Path {
     /// It has carried all that QUIC needs, and has not failed since.
     is_fit: bool,
     echo: u64,
-    sent: VecDeque<(u64, Instant)>,
+    sent: VecDeque<(Probe, Instant)>,
     question: Option<Question>,
     /// The size of the answer that is due, as whether it is full.
     owed: Option<bool>,
@@ -134,15 +134,16 @@ impl Path {
         if probe.asks {
             self.owed = Some(probe.full || self.owed == Some(true));
         }
-        let Some(at) = self.sent.iter().position(|(number, _)| *number == probe.echo) else {
+        let Some(at) = self.sent.iter().position(|(sent, _)| sent.number == probe.echo) else {
             return;
         };
         if probe.answers {
             self.rtt = self.rtt.into_iter().chain([now - self.sent[at].1]).min();
         }
+        let is_full = probe.full && self.sent[at].0.full;
         self.sent.drain(..=at);
         self.confirmed_at = Some(now);
-        let is_met = |it: &mut Question| probe.echo >= it.first && (probe.full || !it.full);
+        let is_met = |it: &mut Question| probe.echo >= it.first && (is_full || !it.full);
         if self.question.take_if(is_met).is_some_and(|it| it.full || self.route.is_carried()) {
             (self.is_fit, self.is_narrow) = (true, false);
         }
@@ -188,31 +189,27 @@ impl Path {
         self.speak(asks, false, turn);
     }
 
+    /// An answer has the size of its question, so one that is small may have to go by itself.
     fn speak(&mut self, asks: bool, in_use: bool, turn: &mut Turn<'_>) {
-        let (now, owed) = (turn.alarm.now, self.owed.take());
+        let (now, mut owed) = (turn.alarm.now, self.owed.take());
+        let (base, mut asked) = (Probe { echo: self.echo, in_use, ..Probe::default() }, None);
         self.is_stirred = false;
-        if !asks && owed.is_none() {
-            return;
-        }
         if let Some(question) = self.question.as_mut().filter(|_| asks) {
-            let wait =
-                if question.asks == 0 { self.rtt.unwrap_or_default() } else { Duration::ZERO };
+            let wait = self.rtt.filter(|_| question.asks == 0).unwrap_or_default();
             question.repeat_at = turn.alarm.set(now + wait + REPEAT);
             question.asks = question.asks.saturating_add(1);
+            let answered = owed.take_if(|full| *full || !question.full);
+            let full = question.full || answered == Some(true);
+            asked = Some(Probe { asks, answers: answered.is_some(), full, ..base });
         }
-        if self.sent.len() == REMEMBERED {
-            self.sent.pop_front();
+        let answer = owed.map(|full| Probe { answers: true, full, ..base });
+        // The question goes last, because the far end echoes the last that it hears.
+        for probe in [answer, asked].into_iter().flatten() {
+            if self.sent.len() == REMEMBERED {
+                self.sent.pop_front();
+            }
+            self.sent.push_back((Probe { number: turn.seal.next_number(), ..probe }, now));
+            turn.send(self.route, probe, None);
         }
-        self.sent.push_back((turn.seal.next_number(), now));
-        let full = owed == Some(true) || self.question.as_ref().is_some_and(|it| it.full);
-        let probe = Probe {
-            echo: self.echo,
-            asks,
-            answers: owed.is_some(),
-            in_use,
-            full,
-            ..Probe::default()
-        };
-        turn.send(self.route, probe, None);
     }
 }

@@ -4,6 +4,7 @@ mod rig;
 
 use rig::*;
 use vswitch_link::Route;
+use vswitch_nat::Obstacle;
 
 #[test]
 fn one_router_between_two_nats_is_enough_for_the_first_round() {
@@ -22,6 +23,17 @@ fn adjacent_nats_meet_once_the_entry_of_the_first_probe_has_lapsed() {
     assert_eq!(rig.are_direct(), [false; 2]);
     rig.run(35.0);
     assert_eq!(rig.are_direct(), [true; 2]);
+}
+
+#[test]
+fn both_ends_know_a_path_that_takes_only_small_packets() {
+    let mut rig = Rig::new(1);
+    rig.run_with(2.0, |flying| {
+        flying.retain(|it| it.bytes.len() < 600 || [it.from, it.to].contains(&outside(P)))
+    });
+    for node in &rig.nodes[A..] {
+        assert_eq!(node.links.obstacle(node.far_link.unwrap()), Some(Obstacle::Narrow));
+    }
 }
 
 #[test]

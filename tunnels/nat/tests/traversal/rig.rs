@@ -120,7 +120,7 @@ impl Rig {
         {
             let call = Call { peer: Some(rig.nodes[to].id), route, tag: 0 };
             rig.nodes[from].links.endpoint.dial(call, rig.now);
-            rig.run(0.1);
+            rig.run(if to == P { 0.1 } else { 0.02 });
         }
         rig
     }

@@ -40,10 +40,10 @@ pub enum Way {
 #[derive(Default)]
 struct Attempt {
     since: u64,
-    /// When this round began, the ways that it has tried, and when it last tried one.
+    /// When this round began, the ways that it has tried, and when it may try the next.
     round_at: u64,
     tried: Vec<Way>,
-    tried_at: Option<u64>,
+    next_at: u64,
     failure: Option<String>,
 }
 
@@ -136,13 +136,12 @@ impl Overlay {
             let ways = self.roster.get(peer).map(|member| self.ways_to(member)).unwrap_or_default();
             let fresh = Attempt { since: now, round_at: now, ..Attempt::default() };
             let attempt = self.dialer.attempts.entry(peer).or_insert(fresh);
-            let last = attempt.tried_at.unwrap_or(now);
-            if greeting || attempt.tried_at.is_some() && !self.alarm.reached(last + STAGGER_MS) {
+            if greeting || !self.alarm.reached(attempt.next_at) {
                 continue;
             }
-            let pause = ((last - attempt.since) / 8).clamp(RETRY_MS.0, RETRY_MS.1).max(least_pause);
+            let pause = ((attempt.round_at - attempt.since) / 8).clamp(RETRY_MS.0, RETRY_MS.1);
             if ways.iter().all(|(way, _)| attempt.tried.contains(way))
-                && self.alarm.reached(last + pause)
+                && self.alarm.reached(attempt.round_at + pause.max(least_pause))
             {
                 (attempt.round_at, attempt.tried) = (now, Vec::new());
             }
@@ -151,8 +150,7 @@ impl Overlay {
                 untried.find(|(_, hold)| self.alarm.reached(attempt.round_at + hold))
             {
                 attempt.tried.push(way.clone());
-                attempt.tried_at = Some(now);
-                self.alarm.set(now + STAGGER_MS);
+                attempt.next_at = self.alarm.set(now + STAGGER_MS);
                 self.actions.push(Action::Dial {
                     way,
                     peer: Some(peer),

@@ -138,7 +138,9 @@ impl Mapping {
     /// One that cannot be removed expires.
     fn remove(self) {
         match self.lease {
-            Lease::Datagram(lease) => drop(runtime().map(|it| it.block_on(lease.try_drop()))),
+            Lease::Datagram(lease) => {
+                drop(runtime().map(|it| it.block_on(lease.try_drop()).is_ok()))
+            }
             Lease::Upnp(gateway) => drop(gateway.remove_port(UDP, self.address.port())),
         }
     }
