@@ -34,7 +34,7 @@ impl Canvass {
     /// The paths from each of the first `senders` nodes to every other node, and back.
     pub fn new(nodes: &[&Node], senders: usize) -> Result<Self> {
         let open = |node: &&Node| {
-            let socket = node.host.enter(|| UdpSocket::bind(("0.0.0.0", PORT)))?.during("bind")?;
+            let socket = node.host.bind(|| UdpSocket::bind(("0.0.0.0", PORT)))?;
             socket.set_nonblocking(true).during("make a socket non-blocking")?;
             deepen(&socket)?;
             Ok((socket, node.address.clone()))

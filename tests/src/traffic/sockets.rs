@@ -1,6 +1,6 @@
 //! TCP and UDP through the hosts' own stacks, which verify every checksum that they are given.
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::net::{
     IpAddr, Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket,
 };
@@ -18,6 +18,17 @@ const PERIOD: usize = 262_139;
 
 /// A datagram that has not come after this much silence is taken for lost.
 const SILENCE: Duration = Duration::from_secs(1);
+
+impl Host {
+    /// Makes a socket on a port that may only just have been closed. A child that another thread is
+    /// starting holds a copy of every socket until it runs its program.
+    pub(super) fn bind<T: Send>(&self, bind: impl Fn() -> io::Result<T> + Sync) -> Result<T> {
+        wait::until("a port to be free", || match self.enter(&bind)? {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => Ok(None),
+            outcome => outcome.map(Some).during("bind a socket"),
+        })
+    }
+}
 
 /// One way between two hosts, to send TCP or UDP along.
 #[derive(Clone, Debug)]
@@ -70,7 +81,7 @@ impl Traffic {
     /// A read or write on either fails with `WouldBlock` after a tenth of a second.
     pub fn connect(&self) -> Result<(TcpStream, TcpStream)> {
         let here = self.wildcard(self.arrival_port);
-        let listener = self.to.enter(|| TcpListener::bind(here))?.during("listen")?;
+        let listener = self.to.bind(|| TcpListener::bind(here))?;
         listener.set_nonblocking(true).during("make a socket non-blocking")?;
         let client = self
             .from
@@ -88,9 +99,7 @@ impl Traffic {
     /// Sends `count` datagrams of `len` bytes, at least four, in one burst, checks each that
     /// arrives, and returns their numbers, from 0, in the order of arrival.
     pub fn udp(&self, count: u32, len: usize) -> Result<Vec<u32>> {
-        let bind = |host: &Host, port| {
-            host.enter(|| UdpSocket::bind(self.wildcard(port)))?.during("bind a UDP socket")
-        };
+        let bind = |host: &Host, port| host.bind(|| UdpSocket::bind(self.wildcard(port)));
         let receiver = bind(&self.to, self.arrival_port)?;
         let sender = bind(&self.from, 0)?;
         deepen(&receiver)?;
