@@ -49,10 +49,8 @@ pub struct Course<'a> {
 
 /// Measures every metric; a subject with no daemons has no [`DAEMON_CPU`].
 pub fn measure(trial: &Trial, course: &Course) -> Result<Sample> {
-    let Course { from, to, address, daemons, .. } = course;
-    from.reach(address)?;
-    to.start(&format!("iperf3 --server --one-off --forceflush --bind {address}"))?
-        .until_logged("listening")?;
+    let Course { from, address, daemons, .. } = course;
+    start_server(course)?;
 
     let before = (cpu_time(daemons)?, machine::busy_time()?);
     let stream = Stream::parse(&run_client(trial, course)?)?;
@@ -71,6 +69,20 @@ pub fn measure(trial: &Trial, course: &Course) -> Result<Sample> {
         return Ok(sample);
     }
     Ok(sample.with(DAEMON_CPU, own.as_secs_f64() / stream.gigabytes))
+}
+
+/// Measures only the [`THROUGHPUT`], and names the congestion control that it had.
+pub fn throughput(trial: &Trial, course: &Course) -> Result<(f64, Option<String>)> {
+    start_server(course)?;
+    let stream = Stream::parse(&run_client(trial, course)?)?;
+    Ok((stream.bits_per_second / 1e9, stream.congestion))
+}
+
+fn start_server(Course { from, to, address, .. }: &Course) -> Result<()> {
+    from.reach(address)?;
+    to.start(&format!("iperf3 --server --one-off --forceflush --bind {address}"))?
+        .until_logged("listening")?;
+    Ok(())
 }
 
 fn median_micros(times: &mut [Duration]) -> Result<f64> {

@@ -1,7 +1,9 @@
 //! One TCP stream on a punched path, and through a member's relay.
 
+use std::time::Duration;
+
 use anyhow::Result;
-use vswitch_lab::{Lab, Nat};
+use vswitch_lab::{Host, Lab, Nat, Process};
 
 use super::{Pair, TOOLS};
 use crate::metric::Metric;
@@ -20,7 +22,7 @@ const SHARE: Metric =
 pub const PUNCHED: Scenario = Scenario {
     name: "punched",
     about: "One TCP stream between two port-restricted NATs, and between the same routers without NAT",
-    seconds: Some(5),
+    seconds: Some(8),
     tools: TOOLS,
     metrics: &[ROUTED, TRANSLATED, SHARE],
     procedure: |subject| {
@@ -38,32 +40,47 @@ pub const RELAYED: Scenario = Scenario {
     metrics: &[THROUGHPUT.aiming(TimesBestPeer(2.0)), ROUND_TRIP, DAEMON_CPU],
     procedure: |subject| {
         let traverse = subject.traverse?;
-        Some(Box::new(move |trial| measure(trial, traverse, Nat::Randomizing)))
+        Some(Box::new(move |trial| relayed(trial, traverse)))
     },
 };
 
-fn measure(trial: &Trial, traverse: Traverse, nat: Nat) -> Result<Sample> {
-    let pair = Pair::joined(trial, traverse, [nat; 2], nat != Nat::Randomizing)?;
-    let (daemons, Pair { rendezvous: Rendezvous { hosts: [from, to], .. }, watch, .. }) =
-        (pair.daemons(), pair);
-    // It would capture the stream.
-    drop(watch);
-    stream::measure(
-        trial,
-        &Course { from: &from, to: &to, address: Rendezvous::ADDRESSES[1], daemons, warm_up: 1 },
-    )
+/// The hosts of two sites that have a link of the kind that their NATs allow.
+struct Ends {
+    hosts: [Host; 2],
+    daemons: Vec<Process>,
 }
 
-/// The two take turns at going first.
-fn punched(trial: &Trial, traverse: Traverse) -> Result<Sample> {
-    let mut cases = [(ROUTED, Nat::None), (TRANSLATED, Nat::PortRestricted)];
-    cases.rotate_left(trial.round as usize % 2);
-    let mut sample = Sample::default();
-    for (metric, nat) in cases {
-        let measured = measure(&Trial { lab: &Lab::new()?, ..*trial }, traverse, nat)?;
-        sample = Sample { congestion: measured.congestion, ..sample }
-            .with(metric, measured.values[THROUGHPUT.key]);
+impl Ends {
+    /// The pair's watch is dropped, since it would capture the stream.
+    fn new(trial: &Trial, traverse: Traverse, nat: Nat) -> Result<Self> {
+        let pair = Pair::joined(trial, traverse, [nat; 2], nat != Nat::Randomizing)?;
+        Ok(Self { daemons: pair.daemons(), hosts: pair.rendezvous.hosts })
     }
-    let share = sample.values[TRANSLATED.key] / sample.values[ROUTED.key];
-    Ok(sample.with(SHARE, share))
+
+    fn course(&self, warm_up: u64) -> Course<'_> {
+        let ([from, to], daemons) = (&self.hosts, self.daemons.clone());
+        Course { from, to, address: Rendezvous::ADDRESSES[1], daemons, warm_up }
+    }
+}
+
+fn relayed(trial: &Trial, traverse: Traverse) -> Result<Sample> {
+    stream::measure(trial, &Ends::new(trial, traverse, Nat::Randomizing)?.course(1))
+}
+
+/// The two take turns of a second, since their difference is smaller than a machine's drift.
+fn punched(trial: &Trial, traverse: Traverse) -> Result<Sample> {
+    let second_lab = Lab::new()?;
+    let ways = [
+        Ends::new(trial, traverse, Nat::None)?,
+        Ends::new(&Trial { lab: &second_lab, ..*trial }, traverse, Nat::PortRestricted)?,
+    ];
+    let (turn, turns) =
+        (Trial { length: Duration::from_secs(1), ..*trial }, trial.length.as_secs());
+    let (mut sums, mut sample) = ([0.0; 2], Sample::default());
+    for way in [0, 1, 1, 0].into_iter().cycle().take(2 * turns as usize) {
+        let (rate, congestion) = stream::throughput(&turn, &ways[way].course(0))?;
+        (sums[way], sample.congestion) = (sums[way] + rate, congestion);
+    }
+    let [routed, punched] = sums.map(|sum| sum / turns as f64);
+    Ok(sample.with(ROUTED, routed).with(TRANSLATED, punched).with(SHARE, punched / routed))
 }
