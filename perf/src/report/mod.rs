@@ -94,6 +94,12 @@ mod tests {
     }
 
     #[test]
+    fn a_peer_that_scores_nothing_gives_no_ratio() {
+        let report = tunnel(&[("vswitch", &[1.4]), ("nebula", &[0.0])]);
+        assert_eq!(report.scenarios[0].metrics[0].verdict.as_ref().unwrap().ratio, None);
+    }
+
+    #[test]
     fn absent_and_failed_peers_are_named_in_the_table_and_the_chart() {
         let mut report = tunnel(&[]);
         let outcome = &mut report.scenarios[0];

@@ -63,7 +63,7 @@ pub struct Of<T> {
 pub struct Verdict {
     /// The peer with the best median.
     pub best_peer: Option<&'static str>,
-    /// vswitch's median divided by that peer's.
+    /// vswitch's median divided by that peer's, unless that is zero.
     pub ratio: Option<f64>,
     /// The target in the metric's unit. A target that needs a peer has none without one.
     pub bound: Option<f64>,
@@ -171,7 +171,7 @@ impl Verdict {
             Target::TimesBestPeer(times) => Some(times * theirs?),
             Target::Absolute(bound) => Some(bound),
         });
-        let ratio = theirs.map(|theirs| ours / theirs);
+        let ratio = theirs.map(|theirs| ours / theirs).filter(|ratio| ratio.is_finite());
         Some(Self { best_peer, ratio, bound, met: bound.map(|bound| better.reaches(ours, bound)) })
     }
 
