@@ -72,8 +72,8 @@ pub struct Upkeep {
 }
 
 /// Links and traffic for each node at rest. Control messages are counted as they are sent.
-/// Keep-alives are reckoned at their most: each end of each link sends one a second, and
-/// acknowledges the other's in a packet of its own.
+/// Keep-alives are reckoned as two bare packets a second from each end of each link, which is more
+/// than its path probe and QUIC's own rare keep-alive come to.
 pub fn upkeep(seed: u64, nodes: usize) -> Upkeep {
     let mut network = settled(seed, nodes, Tuning::default());
     let control_bytes = |network: &Network| -> u64 {
