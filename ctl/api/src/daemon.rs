@@ -20,6 +20,9 @@ parameters! {
     /// Reads the counters of workers and ports, and the drops by reason.
     pub struct Counters {}
 
+    /// Shows how hard each worker has worked in the last second, and on which queues.
+    pub struct Workers {}
+
     /// Describes the control socket, as an OpenRPC document.
     pub struct Schema {}
 }
@@ -86,6 +89,48 @@ reports! {
         pub engine: String,
         /// Why it could not use io_uring.
         pub fallback: Option<String>,
+    }
+
+    /// What one worker did in its last period: a second, or longer if it slept.
+    pub struct WorkerLoad {
+        /// The core that it is pinned to.
+        pub core: Option<usize>,
+        /// That core's NUMA node.
+        pub numa_node: Option<usize>,
+        /// The share of the time that it spent on frames, from 0 to 1. Spinning does not count.
+        pub busy: f64,
+        /// Frames that it took from queues and links.
+        pub frames_per_second: f64,
+        /// The busy time for each.
+        pub ns_per_frame: Option<f64>,
+        /// The same in cycles, at the clock rate that the kernel reports.
+        pub cycles_per_frame: Option<f64>,
+        /// The mean number of frames in a batch.
+        pub mean_batch: Option<f64>,
+        /// How many batches had 1 frame, 2, up to 4, 8, 16, 32, and more.
+        pub batches: Vec<u64>,
+        /// The share of frames that its flow caches served, from 0 to 1.
+        pub cache_hit_rate: Option<f64>,
+        /// Entries in its caches.
+        pub cache_entries: usize,
+        /// The receive queues that it reads now.
+        pub queues: Vec<QueueLoad>,
+    }
+
+    /// A receive queue, and its part in its worker's last period.
+    pub struct QueueLoad {
+        /// Its port.
+        pub port: String,
+        /// Its number there.
+        pub queue: usize,
+        /// Whether the port's `pin` keeps it on this worker.
+        pub pinned: bool,
+        /// The share of the worker's time that it took, from 0 to 1.
+        pub busy: f64,
+        /// Its frames.
+        pub frames_per_second: f64,
+        /// How often it has changed workers.
+        pub moves: u64,
     }
 
     /// Everything that is counted, since the daemon started.

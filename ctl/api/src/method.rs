@@ -62,6 +62,7 @@ macro_rules! methods {
 methods! {
     "status" Status -> StatusReport,
     "counters" Counters -> CountersReport,
+    "workers" Workers -> Vec<WorkerLoad>,
     "schema" Schema -> Value,
     "subscribe" Subscribe -> Done,
     "batch" Batch -> Vec<Value>,

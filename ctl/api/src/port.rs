@@ -11,6 +11,12 @@ choices! {
         System,
         /// A TAP device, which is made if it is missing.
         Tap,
+        /// An existing interface, taken over through AF_XDP.
+        Afxdp,
+        /// A virtual machine or container, which connects to the socket that the switch makes.
+        VhostUser,
+        /// The same, where the guest makes the socket.
+        VhostUserClient,
         /// A patch port of another bridge, its peer.
         Patch,
         /// A capture file, which is received over and over.
@@ -32,12 +38,26 @@ choices! {
         Off,
     }
 
+    /// How an afxdp port gets its frames from the driver.
+    #[derive(Default)]
+    pub enum XdpMode {
+        /// The first of the others that the interface has.
+        #[default]
+        Auto,
+        /// The NIC writes them into the port's memory.
+        ZeroCopy,
+        /// The driver copies them there.
+        Copy,
+        /// The kernel's stack copies them, for a driver without XDP.
+        Generic,
+    }
+
     /// Whether a port can carry frames.
     #[derive(Default)]
     pub enum PortState {
         /// It can.
         Up,
-        /// Its device is down or has no carrier.
+        /// Its device is down, or has no carrier or no guest.
         Down,
         /// Its device, file or peer is missing. It is taken up when that returns.
         #[default]
@@ -71,9 +91,21 @@ parameters! {
         /// Sets the MTU of its device.
         #[arg(long, value_name = "BYTES")]
         pub mtu: Option<u32>,
-        /// Of a replay port: the pcap or pcapng file.
+        /// Keeps receive queues on the workers of these cores. The others move with the load.
+        #[arg(long, value_name = "QUEUE:CORE", value_delimiter = ',')]
+        pub pin: Option<Vec<String>>,
+        /// Of a replay port: the pcap or pcapng file. Of a vhost-user port: the socket.
         #[arg(long)]
         pub path: Option<PathBuf>,
+        /// Of a vhost-user port: the most queue pairs, 16 by default. Of an afxdp port: its queues.
+        #[arg(long, value_name = "N")]
+        pub queues: Option<usize>,
+        /// Of an afxdp port: how it gets its frames.
+        #[arg(long, value_name = "MODE")]
+        pub xdp_mode: Option<XdpMode>,
+        /// Of an afxdp port: whether workers drive the NIC, in place of interrupts. Off by default.
+        #[arg(long)]
+        pub busy_poll: Option<Toggle>,
         /// Of a patch port: the other end, which may be added later.
         #[arg(long, value_name = "PORT")]
         pub peer: Option<String>,
@@ -109,6 +141,9 @@ parameters! {
         /// Sets the MTU of its device.
         #[arg(long, value_name = "BYTES")]
         pub mtu: Option<u32>,
+        /// Keeps receive queues on the workers of these cores, or frees all if none is named.
+        #[arg(long, value_name = "QUEUE:CORE", value_delimiter = ',', num_args = 0..=1)]
+        pub pin: Option<Vec<String>>,
     }
 
     /// Removes a port. Rules that name its number stay.
@@ -154,6 +189,12 @@ reports! {
         pub kind: PortType,
         /// The settings that belong to its type, by their names in `port.add`.
         pub options: std::collections::BTreeMap<String, String>,
+        /// How its device works at present, such as the `mode` of an afxdp port.
+        #[serde(default)]
+        pub details: std::collections::BTreeMap<String, String>,
+        /// The queues that are kept on a core, each as `QUEUE:CORE`.
+        #[serde(default)]
+        pub pin: Vec<String>,
         /// Whether it can carry frames.
         pub state: PortState,
         /// What is wrong with it.

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use vswitch_api::bridge::*;
-use vswitch_api::daemon::{Counters, Status};
+use vswitch_api::daemon::{Counters, Status, Workers};
 use vswitch_api::event::Subscribe;
 use vswitch_api::flow::*;
 use vswitch_api::nat::NetCheck;
@@ -39,6 +39,7 @@ pub enum Command {
     Run(Run),
     Status(Status),
     Counters(Counters),
+    Workers(Workers),
     /// Makes, changes and lists bridges.
     #[command(subcommand)]
     Bridge(Bridge),

@@ -33,6 +33,7 @@ pub fn execute(Arguments { command, state_dir, run_dir, json }: Arguments) -> Re
         Command::Schema => print(true, &vswitch_api::schema(), |_, _| Ok(())),
         Command::Status(it) => connect()?.report(&it, status::status),
         Command::Counters(it) => connect()?.report(&it, status::counters),
+        Command::Workers(it) => connect()?.report(&it, |out, all| status::workers(out, all)),
         Command::Bridge(Bridge::Add(it)) => connect()?.change(&it),
         Command::Bridge(Bridge::Set(it)) => connect()?.change(&it),
         Command::Bridge(Bridge::Del(it)) => connect()?.change(&it),

@@ -23,3 +23,4 @@ mod ring;
 mod socket;
 mod state;
 mod tunnel;
+mod workers;

@@ -19,6 +19,9 @@ impl Daemon {
     /// changed. `change` holds the rules and the members.
     pub(crate) fn commit(&mut self, new: Config, mut change: Change) -> Result<(), Error> {
         let ports_change = !new.has_ports_of(&self.config);
+        if ports_change {
+            self.placement.check(&self.config, &new)?;
+        }
         let sockets = self.binder.prepare(&self.config, &new)?;
         let prepared = if ports_change { self.devices.prepare(&new)? } else { Default::default() };
         record_changes(&self.config, &new, &mut change);
@@ -64,6 +67,7 @@ impl Daemon {
     pub(crate) fn follow_host(&mut self) {
         self.monitor.drain();
         self.devices.follow(&self.config);
+        self.placement.follow(&self.devices);
         self.follow_addresses();
         let running = |name: &str| self.nodes.get(name).ok().filter(|node| node.sockets.is_ok());
         self.ports = Arc::new(self.devices.table(&self.config, |name| Some(running(name)?.id)));
@@ -71,6 +75,13 @@ impl Daemon {
         self.devices.events.drain(..).for_each(|event| self.server.tell(&event));
         let failed = self.devices.needs_retry() || self.nodes.iter().any(|it| it.sockets.is_err());
         self.timers.plan_retry(failed, self.clock.ms());
+    }
+
+    /// Moves a queue away from a worker that is strained, if another can do more for it.
+    pub(crate) fn balance(&mut self) {
+        if self.placement.balance(|| self.crew.report(), self.clock.ms()) {
+            self.publish();
+        }
     }
 
     /// Hands the workers the switch as it now is, and waits until each has it.
@@ -86,6 +97,7 @@ impl Daemon {
         self.crew.publish(Switch {
             bridges,
             ports: self.ports.clone(),
+            queues: self.placement.table(),
             networks: networks.collect(),
         });
     }

@@ -37,6 +37,7 @@ impl Daemon {
         match request {
             Request::Status(_) => success(self.status()),
             Request::Counters(_) => success(self.counters()),
+            Request::Workers(_) => success(self.workers()),
             Request::Schema(_) => success(vswitch_api::schema()),
             Request::Subscribe(request) => {
                 self.server.subscribe(caller, request.events);

@@ -25,6 +25,7 @@ mod start;
 
 use std::fs::File;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 pub use vswitch_ports::io::Engine;
 use vswitch_ports::netlink::Monitor;
@@ -35,7 +36,7 @@ use vswitch_workers::{Crew, Port};
 use crate::clock::Clock;
 use crate::config::Config;
 pub use crate::config::LoadError;
-use crate::devices::Devices;
+use crate::devices::{Devices, Placement};
 use crate::errands::Errands;
 use crate::network::{Binder, Nodes};
 use crate::run::Timers;
@@ -49,7 +50,10 @@ pub struct Daemon {
     crew: Crew,
     /// The ports as the workers have them.
     ports: Arc<Vec<Option<Port>>>,
+    placement: Placement,
     devices: Devices,
+    /// Some device has something new to say.
+    heralded: Arc<AtomicBool>,
     nodes: Nodes,
     config: Config,
     store: Store,

@@ -99,7 +99,8 @@ impl Daemon {
             for event in events.iter().filter(|event| event.token() >= LISTENER) {
                 self.server.notice(event, self.poll.registry());
             }
-            if events.iter().any(|event| event.token() == MONITOR)
+            if self.heralded.swap(false, Ordering::Acquire)
+                || events.iter().any(|event| event.token() == MONITOR)
                 || self.timers.retry_at.is_some_and(|time| time <= self.clock.ms())
             {
                 self.follow_host();

@@ -6,6 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use mio::unix::SourceFd;
@@ -17,7 +18,7 @@ use vswitch_workers::{Crew, CrewError};
 
 use crate::clock::Clock;
 use crate::config::{LoadError, load};
-use crate::devices::{Devices, Host};
+use crate::devices::{Devices, Host, Placement};
 use crate::errands::Errands;
 use crate::network::{Binder, Node, Nodes};
 use crate::run::{LISTENER, MONITOR, WAKER};
@@ -138,6 +139,12 @@ impl Daemon {
         )?;
         let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
         let (errands, stopper) = (Errands::new(waker.clone()), Stopper::new(waker.clone()));
+        let heralded = Arc::new(AtomicBool::new(false));
+        let (flag, wake) = (heralded.clone(), waker.clone());
+        let herald = Arc::new(move || {
+            flag.store(true, Ordering::Release);
+            drop(wake.wake());
+        });
         let Options { cores, poll: poll_mode, engine, offloads, .. } = options.clone();
         let how = vswitch_workers::Options { cores, poll: poll_mode, engine };
         let crew = Crew::start(&how, clock.epoch, move || drop(waker.wake()))?;
@@ -151,13 +158,16 @@ impl Daemon {
         }
         let server = Server::open(&options.run_dir, group, poll.registry(), LISTENER)
             .map_err(|error| StartError::File(options.run_dir.join(vswitch_api::SOCKET), error))?;
-        let mut devices = Devices::new(Host { netlink: Netlink::open()?, workers, offloads });
+        let mut devices =
+            Devices::new(Host { netlink: Netlink::open()?, workers, offloads, herald });
         devices.adopt(&config, Default::default());
         let (ports, timers) = Default::default();
         let mut daemon = Daemon {
+            placement: Placement::new(crew.workers()),
             crew,
             ports,
             devices,
+            heralded,
             nodes,
             config,
             store,

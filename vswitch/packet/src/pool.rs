@@ -75,6 +75,12 @@ impl Pool {
         copy
     }
 
+    /// Takes back the buffers of all `frames`, and leaves the list empty.
+    #[inline]
+    pub fn give_all(&mut self, frames: &mut Vec<Frame>) {
+        frames.drain(..).for_each(|frame| self.give(frame));
+    }
+
     /// Takes back a frame's buffer.
     #[inline]
     pub fn give(&mut self, frame: Frame) {

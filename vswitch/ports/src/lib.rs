@@ -1,12 +1,13 @@
 //! Devices behind one batch interface, io_uring and netlink.
 //!
-//! The control thread opens a [`Device`], and each worker takes its own [`Queue`] of it. Queues
-//! that the kernel backs do their reading and writing through the worker's [`io::Io`].
+//! The control thread opens a [`Device`], and deals its receive queues out to workers. Devices
+//! that the kernel backs do their reading and writing through a worker's [`io::Io`].
 //!
-//! `unsafe` is confined to `sys`, `io::uring` and `io::syscall`.
+//! `unsafe` is confined to the modules that open with `#![allow(unsafe_code)]`.
 
 mod device;
 pub mod io;
+mod kernel;
 pub mod netlink;
 mod null;
 mod replay;
@@ -14,8 +15,10 @@ mod sys;
 mod system;
 mod tap;
 mod udp;
+pub mod vhost;
+pub mod xdp;
 
-pub use device::{Device, Queue};
+pub use device::{Condition, Device, Herald, MAX_QUEUES, Receiver, Sender, Source};
 pub use null::Null;
 pub use replay::{Replay, ReplayError};
 pub use system::System;

@@ -2,14 +2,15 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{fs, io};
 
 use pcap_file::pcap::PcapParser;
 use pcap_file::pcapng::{Block, PcapNgParser};
 use pcap_file::{DataLink, PcapError};
-use vswitch_packet::{BATCH, Egress, Frame, Layout, MAX_FRAME, Pool};
+use vswitch_packet::{BATCH, DropCounts, Egress, Frame, Layout, MAX_FRAME, Pool};
 
-use crate::{Device, Queue};
+use crate::{Device, Null, Receiver, Sender, Source};
 
 const MAX_FILE: u64 = 1 << 30;
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
@@ -42,6 +43,8 @@ pub enum ReplayError {
 struct Tape {
     bytes: Vec<u8>,
     ends: Vec<u32>,
+    /// The frame at which its last player stopped.
+    position: AtomicUsize,
 }
 
 /// Receives the frames of a capture file over and over, and discards what it is sent.
@@ -50,7 +53,7 @@ pub struct Replay {
 }
 
 impl Replay {
-    /// Reads a pcap or pcapng file, and deals its flows out to `workers` queues.
+    /// Reads a pcap or pcapng file, and deals its flows out to at most `workers` queues.
     pub fn open(path: &Path, workers: usize) -> Result<Replay, ReplayError> {
         let metadata = fs::metadata(path)?;
         if !metadata.is_file() || metadata.len() > MAX_FILE {
@@ -76,7 +79,8 @@ impl Replay {
         } else {
             pcap(file, record)?
         }
-        if tapes.iter().all(|tape| tape.ends.is_empty()) {
+        tapes.retain(|tape| !tape.ends.is_empty());
+        if tapes.is_empty() {
             return Err(ReplayError::Empty);
         }
         Ok(Replay { tapes: tapes.into_iter().map(Arc::new).collect() })
@@ -122,8 +126,17 @@ fn pcapng(
 }
 
 impl Device for Replay {
-    fn queue(&self, worker: usize) -> Box<dyn Queue> {
-        Box::new(Player { tape: self.tapes[worker].clone(), next: 0, start: 0 })
+    fn queues(&self) -> usize {
+        self.tapes.len()
+    }
+
+    fn source(&self, queue: usize) -> Source {
+        let tape = self.tapes[queue].clone();
+        Source::Polled(Box::new(Player { next: tape.position.load(Ordering::Acquire), tape }))
+    }
+
+    fn sender(&self, _worker: usize) -> Box<dyn Sender> {
+        Box::new(Null)
     }
 
     fn egress(&self) -> Egress {
@@ -134,24 +147,26 @@ impl Device for Replay {
 struct Player {
     tape: Arc<Tape>,
     next: usize,
-    start: usize,
 }
 
-impl Queue for Player {
-    fn is_polled(&self) -> bool {
-        !self.tape.ends.is_empty()
-    }
-
-    fn receive(&mut self, batch: &mut Vec<Frame>, pool: &mut Pool) {
-        let Tape { bytes, ends } = &*self.tape;
-        for _ in 0..BATCH {
-            if self.next == ends.len() {
-                (self.next, self.start) = (0, 0);
-            }
-            let Some(&end) = ends.get(self.next) else { return };
-            batch.push(pool.fill(&bytes[self.start..end as usize]));
-            (self.next, self.start) = (self.next + 1, end as usize);
+impl Receiver for Player {
+    fn receive(&mut self, batch: &mut Vec<Frame>, pool: &mut Pool, _: &mut DropCounts) {
+        let (Tape { bytes, ends, .. }, mut wanted) = (&*self.tape, BATCH);
+        while wanted > 0 {
+            let mut start = self.next.checked_sub(1).map_or(0, |before| ends[before] as usize);
+            let run = &ends[self.next..ends.len().min(self.next + wanted)];
+            batch.extend(run.iter().map(|&end| {
+                pool.fill(&bytes[std::mem::replace(&mut start, end as usize)..end as usize])
+            }));
+            wanted -= run.len();
+            self.next = (self.next + run.len()) % ends.len();
         }
+    }
+}
+
+impl Drop for Player {
+    fn drop(&mut self) {
+        self.tape.position.store(self.next, Ordering::Release);
     }
 }
 
@@ -174,7 +189,10 @@ mod tests {
 
     fn first_three(file: &[u8]) -> Vec<Vec<u8>> {
         let mut batch = Vec::new();
-        Replay::parse(file, 1).unwrap().queue(0).receive(&mut batch, &mut Pool::default());
+        let Source::Polled(mut player) = Replay::parse(file, 1).unwrap().source(0) else {
+            panic!()
+        };
+        player.receive(&mut batch, &mut Pool::default(), &mut DropCounts::default());
         batch[..3].iter().map(|frame| frame.to_vec()).collect()
     }
 

@@ -7,10 +7,10 @@ use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, SOL_PACKET};
 use socket2::{Domain, Socket, Type};
 use vswitch_packet::Egress;
 
-use crate::device::{KERNEL_EGRESS, KernelQueue};
 use crate::io::{Channel, Medium};
+use crate::kernel::{KERNEL_EGRESS, KernelSender};
 use crate::sys::{self, bpf};
-use crate::{Device, Queue};
+use crate::{Device, Sender, Source};
 
 /// Passes what the interface receives, and not what this host or this switch sends by it.
 /// `PACKET_IGNORE_OUTGOING` does the same sooner, but does not cover a fan-out group.
@@ -63,9 +63,16 @@ fn join_group(socket: &Socket, first: Option<&Arc<Channel>>) -> io::Result<()> {
 }
 
 impl Device for System {
-    fn queue(&self, worker: usize) -> Box<dyn Queue> {
-        let socket = &self.sockets[worker];
-        Box::new(KernelQueue { reader: Some(socket.clone()), writer: socket.clone() })
+    fn queues(&self) -> usize {
+        self.sockets.len()
+    }
+
+    fn source(&self, queue: usize) -> Source {
+        Source::Kernel(self.sockets[queue].clone())
+    }
+
+    fn sender(&self, worker: usize) -> Box<dyn Sender> {
+        Box::new(KernelSender(self.sockets[worker].clone()))
     }
 
     /// The kernel finishes whatever the interface cannot take.

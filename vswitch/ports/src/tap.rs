@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use vswitch_packet::{Egress, vnet};
 
-use crate::device::{KERNEL_EGRESS, KernelQueue};
 use crate::io::{Channel, Medium};
+use crate::kernel::{KERNEL_EGRESS, KernelSender};
 use crate::sys::{self, TapRequest};
-use crate::{Device, Queue};
+use crate::{Device, Sender, Source};
 
 const FLAGS: i32 = libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_VNET_HDR;
 const TCP_OFFLOADS: u32 =
@@ -81,9 +81,16 @@ impl Tap {
 }
 
 impl Device for Tap {
-    fn queue(&self, worker: usize) -> Box<dyn Queue> {
-        let reader = self.readers.get(worker).cloned();
-        Box::new(KernelQueue { reader, writer: self.writer.clone() })
+    fn queues(&self) -> usize {
+        self.readers.len()
+    }
+
+    fn source(&self, queue: usize) -> Source {
+        Source::Kernel(self.readers[queue].clone())
+    }
+
+    fn sender(&self, _worker: usize) -> Box<dyn Sender> {
+        Box::new(KernelSender(self.writer.clone()))
     }
 
     fn egress(&self) -> Egress {

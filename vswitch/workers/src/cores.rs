@@ -86,6 +86,12 @@ pub(crate) fn pin(id: usize) -> bool {
     core_affinity::set_for_current(core_affinity::CoreId { id })
 }
 
+/// The NUMA node of a core.
+pub(crate) fn node(core: usize) -> Option<usize> {
+    let mut entries = std::fs::read_dir(format!("/sys/devices/system/cpu/cpu{core}")).ok()?;
+    entries.find_map(|entry| entry.ok()?.file_name().to_str()?.strip_prefix("node")?.parse().ok())
+}
+
 fn automatic(isolated: &[usize], allowed: &[usize]) -> Vec<Option<usize>> {
     match (isolated, allowed) {
         ([], [] | [_]) => vec![None],

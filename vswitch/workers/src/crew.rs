@@ -7,9 +7,10 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{self, RecvTimeoutError, Sender};
+use foldhash::HashMap;
 use vswitch_link::{Route, worker_of};
 use vswitch_nat::Handoff;
-use vswitch_packet::Frame;
+use vswitch_packet::{Depot, Frame};
 use vswitch_ports::io::Engine;
 
 use crate::mailbox::{Mailbox, Shared};
@@ -33,6 +34,8 @@ pub struct Options {
 pub struct WorkerInfo {
     /// Its core.
     pub core: Option<usize>,
+    /// That core's NUMA node.
+    pub node: Option<usize>,
     /// Its engine.
     pub engine: Engine,
     /// Why that is not the one that was asked for.
@@ -70,7 +73,7 @@ impl Crew {
         let shared = Arc::new(Shared {
             switch: Published::new(),
             mailboxes: cores.iter().map(|_| Mailbox::new()).collect::<io::Result<_>>()?,
-            depot: Arc::default(),
+            depots: depots(&cores),
             news: Default::default(),
             wake_control: Box::new(wake),
         });
@@ -126,7 +129,23 @@ impl Crew {
     }
 
     /// Puts `switch` in force. When this returns, no worker uses anything of the one before.
+    ///
+    /// A queue that changes workers is first given to none. Its old reader has then sent all that
+    /// it took from it before the new one begins, and no frame overtakes another.
     pub fn publish(&mut self, switch: Switch) {
+        if !Arc::ptr_eq(&self.switch.queues, &switch.queues) {
+            let readers: HashMap<_, _> =
+                self.switch.queues.iter().map(|(it, worker)| (Arc::as_ptr(it), *worker)).collect();
+            let mut staying = Vec::clone(&switch.queues);
+            staying.retain(|(it, new)| readers.get(&Arc::as_ptr(it)).is_none_or(|old| old == new));
+            if staying.len() != switch.queues.len() {
+                self.replace(Switch { queues: Arc::new(staying), ..switch.clone() });
+            }
+        }
+        self.replace(switch);
+    }
+
+    fn replace(&mut self, switch: Switch) {
         let old = std::mem::replace(&mut self.switch, Arc::new(switch));
         self.shared.switch.replace(&self.switch);
         self.sync();
@@ -163,6 +182,15 @@ impl Drop for Crew {
         (0..self.threads.len()).for_each(|worker| self.send(worker, Command::Stop));
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
     }
+}
+
+/// Workers share spare buffers only within a NUMA node.
+fn depots(cores: &[Option<usize>]) -> Vec<Arc<Depot>> {
+    let mut by_node = HashMap::<_, Arc<Depot>>::default();
+    cores
+        .iter()
+        .map(|core| by_node.entry(core.and_then(cores::node)).or_default().clone())
+        .collect()
 }
 
 /// A worker's thread. It pins itself before it allocates, so that its memory is near its core.

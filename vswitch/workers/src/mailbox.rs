@@ -14,7 +14,7 @@ use vswitch_ports::io::Doorbell;
 use vswitch_relay::Notice;
 
 use crate::published::Published;
-use crate::{NetworkId, Switch};
+use crate::{Load, NetworkId, Switch};
 
 /// A batch of super-frames makes this many packets on a link that is carried.
 pub(crate) const HANDOFF_LEN: usize = 4096;
@@ -63,6 +63,8 @@ pub enum News {
     Stun(NetworkId, Vec<u8>),
     /// The bytes sent to each node in the last second.
     Traffic(NetworkId, Vec<(NodeId, u64)>),
+    /// The worker is busy enough that a queue might be better off elsewhere.
+    Strained,
     /// The worker has ended, and the switch cannot go on.
     Failed(String),
 }
@@ -77,6 +79,8 @@ pub struct Report {
     pub cache: CacheStats,
     /// For the turns in which there were frames, the nanoseconds from having them to having queued them.
     pub turns: Histogram<u64>,
+    /// Its last whole period.
+    pub load: Load,
     /// Its links.
     pub links: Vec<LinkReport>,
 }
@@ -111,7 +115,8 @@ impl Mailbox {
 pub(crate) struct Shared {
     pub switch: Published<Switch>,
     pub mailboxes: Vec<Mailbox>,
-    pub depot: Arc<Depot>,
+    /// For each worker, that of its NUMA node.
+    pub depots: Vec<Arc<Depot>>,
     pub news: SegQueue<News>,
     pub wake_control: Box<dyn Fn() + Send + Sync>,
 }

@@ -38,14 +38,14 @@ struct Network {
 }
 
 /// Where a relay's frames go on a worker.
-pub struct Queues<'a> {
+pub struct Outlets<'a> {
     network: NetworkId,
     pending: &'a mut Pending,
     ports: &'a mut Ports,
     shared: &'a Shared,
 }
 
-impl Output for Queues<'_> {
+impl Output for Outlets<'_> {
     #[inline]
     fn link(&mut self, link: LinkId, parcel: Parcel) {
         self.pending.parcels.push((link, parcel));
@@ -177,7 +177,7 @@ impl Networks {
                 Some(Spare { network, number, queue }) => (*network, *number, Some(queue)),
                 None => return,
             },
-            Owner::Port(_) => return,
+            Owner::Port(_) | Owner::Queue(_) => return,
         };
         let Some(network) = self.networks.iter_mut().find(|it| it.config.id == id) else { return };
         match completion {
@@ -208,7 +208,7 @@ impl Networks {
 
     /// Relays the frames that links have received, and says whether there were any.
     pub fn receive(&mut self, ports: &mut Ports, context: &mut Context<'_>) -> bool {
-        let Context { index, shared, pool, drops, now, now_ms, .. } = context;
+        let Context { index, shared, pool, drops, now, now_ms, meter, .. } = context;
         let mut busy = false;
         let handed = std::iter::from_fn(|| shared.mailboxes[*index].handoff.pop());
         for (id, handoff) in handed.take(HANDOFF_LEN) {
@@ -221,7 +221,8 @@ impl Networks {
         for Network { config, links, pending, .. } in &mut self.networks {
             let intake = &mut Intake { parcels: &mut self.arrived, pool, drops };
             links.collect((*now, *now_ms), intake, |sender, Intake { parcels, pool, drops }| {
-                let out = Queues { network: config.id, pending, ports, shared };
+                meter.note_link_frames(parcels.len());
+                let out = Outlets { network: config.id, pending, ports, shared };
                 let mut relay = Relay { tables: &config.tables, now_ms: *now_ms, pool, drops, out };
                 parcels.drain(..).for_each(|parcel| relay.from_link(sender, parcel));
                 busy = true;
@@ -236,10 +237,10 @@ impl Networks {
         id: NetworkId,
         ports: &mut Ports,
         Context { shared, pool, drops, now_ms, .. }: &mut Context<'_>,
-        work: impl FnOnce(&mut Relay<'_, Queues<'_>>),
+        work: impl FnOnce(&mut Relay<'_, Outlets<'_>>),
     ) {
         if let Some(Network { config, pending, .. }) = self.get(id) {
-            let out = Queues { network: id, pending, ports, shared };
+            let out = Outlets { network: id, pending, ports, shared };
             work(&mut Relay { tables: &config.tables, now_ms: *now_ms, pool, drops, out });
         }
     }

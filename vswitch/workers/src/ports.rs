@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use vswitch_flow::{CacheStats, Datapath, Sink};
 use vswitch_packet::{DropCounts, DropReason, Egress, Frame};
-use vswitch_ports::Queue;
+use vswitch_ports::Sender;
 use vswitch_ports::io::{Completion, Outgoing, refusal_reason};
 
 use crate::networks::Networks;
@@ -60,7 +60,7 @@ impl Sink for Outputs<'_> {
 
 #[derive(Default)]
 struct Slot {
-    queue: Option<Box<dyn Queue>>,
+    sender: Option<Box<dyn Sender>>,
     plain_until: Option<Instant>,
 }
 
@@ -68,8 +68,8 @@ struct Slot {
 pub struct Ports {
     config: Arc<Vec<Option<Port>>>,
     slots: Vec<Slot>,
-    /// The ports whose frames have to be fetched.
-    polled: Vec<u32>,
+    /// The ports that may have accepted sends and not finished them.
+    unfinished: Vec<u32>,
     /// One for each bridge.
     datapaths: Vec<Datapath>,
     incoming: Batches,
@@ -84,6 +84,12 @@ fn bytes(frames: &[Frame]) -> u64 {
 fn count_sent(counters: &PortCounters, frames: &[Frame]) {
     count(&counters.tx_packets, frames.len() as u64);
     count(&counters.tx_bytes, bytes(frames));
+}
+
+/// Takes back the count of frames that turned out not to be sent.
+fn uncount_sent(counters: &PortCounters, frames: &[Frame]) {
+    count(&counters.tx_packets, (frames.len() as u64).wrapping_neg());
+    count(&counters.tx_bytes, bytes(frames).wrapping_neg());
 }
 
 impl Ports {
@@ -107,7 +113,6 @@ impl Ports {
         self.slots.resize_with(len, Slot::default);
         self.incoming.frames.resize_with(len, Vec::new);
         self.outgoing.frames.resize_with(len, Vec::new);
-        self.polled.clear();
         for (index, slot) in (0..).zip(&mut self.slots) {
             let device = |ports: &[Option<Port>]| match ports.get(index as usize) {
                 Some(Some(Port { backing: Backing::Device(device, _), .. })) => {
@@ -120,20 +125,12 @@ impl Ports {
                 device.as_ref().map(|device| Arc::as_ptr(device) as *const ())
             };
             if address(&before) != address(&after) {
-                let token = Owner::Port(index).token();
                 if before.is_some() {
-                    context.io.unwatch(token, &mut context.pool)?;
+                    context.io.unwatch(Owner::Port(index).token(), &mut context.pool)?;
                 }
-                *slot = Slot {
-                    queue: after.map(|device| device.queue(context.index)),
-                    plain_until: None,
-                };
-                if let Some(source) = slot.queue.as_ref().and_then(|queue| queue.source()) {
-                    context.io.watch(token, source)?;
-                }
+                let sender = after.map(|device| device.sender(context.index));
+                *slot = Slot { sender, plain_until: None };
             }
-            self.polled
-                .extend(slot.queue.as_ref().filter(|queue| queue.is_polled()).map(|_| index));
         }
         self.config = new.ports.clone();
         Ok(())
@@ -147,43 +144,55 @@ impl Ports {
         }
     }
 
+    /// Has `fill` add frames that have come in by `port`, and says how many it added.
     #[inline]
-    pub fn complete(&mut self, index: u32, completion: Completion, context: &mut Context<'_>) {
-        let Some(Some(port)) = self.config.get(index as usize) else { return };
-        let counters = &port.counters[context.index];
-        match completion {
-            Completion::Frame { frame, .. } => self.incoming.of(index).push(frame),
-            Completion::Unusable { reason, .. } => {
-                context.drops.add(reason, 1);
-                count(&counters.rx_packets, 1);
-                count(&counters.rx_dropped, 1);
-            }
-            Completion::Refused { outgoing: Outgoing::Frame(frame), errno, .. } => {
-                // It was counted as sent.
-                count(&counters.tx_packets, 1u64.wrapping_neg());
-                count(&counters.tx_bytes, (frame.len() as u64).wrapping_neg());
-                if errno == libc::EINVAL && frame.offload.gso.is_some() {
-                    self.slots[index as usize].plain_until = Some(context.now + OFFLOAD_PAUSE);
-                    return self.outgoing.of(index).push(frame);
-                }
-                count(&counters.tx_dropped, 1);
-                context.drops.add(refusal_reason(errno), 1);
-                context.pool.give(frame);
-            }
-            Completion::Refused { .. } | Completion::Datagrams { .. } => {}
+    pub fn fetch(&mut self, port: u32, fill: impl FnOnce(&mut Vec<Frame>)) -> usize {
+        let frames = &mut self.incoming.frames[port as usize];
+        let before = frames.len();
+        fill(frames);
+        if before == 0 && !frames.is_empty() {
+            self.incoming.waiting.push(port);
+        }
+        frames.len() - before
+    }
+
+    /// Counts frames that came in by a port and never reached its bridge.
+    pub fn count_unusable(&self, port: u32, frames: u64, context: &Context<'_>) {
+        if let Some(Some(port)) = self.config.get(port as usize) {
+            count(&port.counters[context.index].rx_packets, frames);
+            count(&port.counters[context.index].rx_dropped, frames);
         }
     }
 
-    pub fn poll(&mut self, context: &mut Context<'_>) {
-        for &index in &self.polled {
-            if let Some(queue) = &mut self.slots[index as usize].queue {
-                queue.receive(self.incoming.of(index), &mut context.pool);
-            }
+    /// Takes back a frame that the kernel would not send.
+    pub fn complete(&mut self, index: u32, completion: Completion, context: &mut Context<'_>) {
+        let (Some(Some(port)), Completion::Refused { outgoing: Outgoing::Frame(frame), errno, .. }) =
+            (self.config.get(index as usize), completion)
+        else {
+            return;
+        };
+        let counters = &port.counters[context.index];
+        uncount_sent(counters, std::slice::from_ref(&frame));
+        if errno == libc::EINVAL && frame.offload.gso.is_some() {
+            self.slots[index as usize].plain_until = Some(context.now + OFFLOAD_PAUSE);
+            return self.outgoing.of(index).push(frame);
         }
+        count(&counters.tx_dropped, 1);
+        context.drops.add(refusal_reason(errno), 1);
+        context.pool.give(frame);
+    }
+
+    /// Has devices go on with the sends that they have accepted.
+    #[inline]
+    pub fn proceed(&mut self) {
+        let slots = &mut self.slots;
+        let goes_on =
+            |port: &u32| slots[*port as usize].sender.as_mut().is_some_and(|it| it.proceed());
+        self.unfinished.retain(goes_on);
     }
 
     pub fn has_work(&self) -> bool {
-        !self.polled.is_empty() || !self.incoming.waiting.is_empty()
+        !self.unfinished.is_empty() || !self.incoming.waiting.is_empty()
     }
 
     /// Takes every frame that has arrived to the ports that it leaves by, and says whether there
@@ -220,6 +229,7 @@ impl Ports {
                 continue;
             };
             let counters = &port.counters[context.index];
+            context.meter.note_batch(frames.len());
             count(&counters.rx_packets, frames.len() as u64);
             count(&counters.rx_bytes, bytes(frames));
             let mut outputs =
@@ -252,18 +262,21 @@ impl Ports {
         let (counters, drops_before) = (&port.counters[context.index], context.drops.total());
         let mut fitted = std::mem::take(&mut self.fitted);
         match (&port.backing, &mut self.slots[index as usize]) {
-            (Backing::Device(_, egress), Slot { queue: Some(queue), plain_until }) => {
+            (Backing::Device(_, egress), Slot { sender: Some(sender), plain_until }) => {
                 let paused = plain_until.is_some_and(|end| context.now < end);
                 let egress =
                     if paused { Egress { mtu: egress.mtu, ..Egress::PLAIN } } else { *egress };
-                egress.fit(frames, &mut fitted, &mut context.pool, &mut context.drops);
+                let Context { io, pool, drops, .. } = context;
+                sender.narrow(egress).fit(frames, &mut fitted, pool, drops);
                 count_sent(counters, &fitted);
-                queue.send(
-                    &mut fitted,
-                    Owner::Port(index).token(),
-                    &mut context.io,
-                    &mut context.pool,
-                );
+                if let Err(reason) = sender.send(&mut fitted, Owner::Port(index).token(), io, pool)
+                {
+                    uncount_sent(counters, &fitted);
+                    discard(&mut fitted, reason, context);
+                }
+                if !self.unfinished.contains(&index) {
+                    self.unfinished.push(index);
+                }
             }
             (Backing::Overlay(network, segment), _) => {
                 vswitch_link::framing::EGRESS.fit(
@@ -313,5 +326,5 @@ impl Ports {
 
 fn discard(frames: &mut Vec<Frame>, reason: DropReason, context: &mut Context<'_>) {
     context.drops.add(reason, frames.len() as u64);
-    frames.drain(..).for_each(|frame| context.pool.give(frame));
+    context.pool.give_all(frames);
 }

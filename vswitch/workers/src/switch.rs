@@ -28,6 +28,9 @@ pub struct Switch {
     /// The ports of all bridges, each at the index that its bridge knows it by. Workers look through
     /// them only when this is a new `Arc`.
     pub ports: Arc<Vec<Option<Port>>>,
+    /// The receive queues of all devices, each with the index of the worker that reads it. Workers
+    /// look through them only when this is a new `Arc`.
+    pub queues: Arc<Vec<(Arc<Queue>, usize)>>,
     /// The networks that have a socket.
     pub networks: Vec<Network>,
 }
@@ -43,6 +46,16 @@ pub struct Port {
     pub backing: Backing,
     /// Its counters, one set for each worker.
     pub counters: Arc<[CachePadded<PortCounters>]>,
+}
+
+/// A receive queue. It is the same queue for as long as it is in the same `Arc`.
+pub struct Queue {
+    /// Its port's index.
+    pub port: u32,
+    /// Its device.
+    pub device: Arc<dyn Device>,
+    /// Its number there.
+    pub number: usize,
 }
 
 /// What is behind a port.

@@ -9,11 +9,14 @@ use hdrhistogram::Histogram;
 use vswitch_packet::{DropCounts, Pool};
 use vswitch_ports::io::{Completion, Engine, Io, Token};
 
+use crate::balance::STRAINED;
+use crate::load::Meter;
 use crate::mailbox::Shared;
 use crate::networks::Networks;
 use crate::ports::Ports;
+use crate::queues::Queues;
 use crate::spin::Spin;
-use crate::{Command, NetworkId, Options, Report, Switch, WorkerInfo};
+use crate::{Command, NetworkId, News, Options, Report, Switch, WorkerInfo, cores};
 
 const MAX_COMMANDS_PER_TURN: usize = 256;
 
@@ -24,15 +27,18 @@ pub struct Context<'a> {
     pub io: Io,
     pub pool: Pool,
     pub drops: DropCounts,
+    pub meter: Meter,
     /// Read once a turn.
     pub now: Instant,
     pub now_ms: u64,
 }
 
-/// What a descriptor belongs to. The three kinds take turns at the tokens.
+/// What a descriptor belongs to. The four kinds take turns at the tokens.
 #[derive(Clone, Copy)]
 pub enum Owner {
+    /// What is sent to a port.
     Port(u32),
+    Queue(u32),
     Network(NetworkId),
     Spare(u32),
 }
@@ -40,17 +46,19 @@ pub enum Owner {
 impl Owner {
     pub fn token(self) -> Token {
         match self {
-            Owner::Port(index) => 3 * index,
-            Owner::Network(id) => 3 * id + 1,
-            Owner::Spare(index) => 3 * index + 2,
+            Owner::Port(index) => 4 * index,
+            Owner::Queue(index) => 4 * index + 1,
+            Owner::Network(id) => 4 * id + 2,
+            Owner::Spare(index) => 4 * index + 3,
         }
     }
 
     fn of(token: Token) -> Owner {
-        match token % 3 {
-            0 => Owner::Port(token / 3),
-            1 => Owner::Network(token / 3),
-            _ => Owner::Spare(token / 3),
+        match token % 4 {
+            0 => Owner::Port(token / 4),
+            1 => Owner::Queue(token / 4),
+            2 => Owner::Network(token / 4),
+            _ => Owner::Spare(token / 4),
         }
     }
 }
@@ -61,6 +69,7 @@ pub struct Worker<'a> {
     spin: Spin,
     switch: Arc<Switch>,
     generation: u64,
+    queues: Queues,
     ports: Ports,
     networks: Networks,
     completions: Vec<Completion>,
@@ -75,7 +84,7 @@ impl<'a> Worker<'a> {
         epoch: Instant,
         shared: &'a Shared,
     ) -> io::Result<(Worker<'a>, WorkerInfo)> {
-        let mut pool = Pool::sharing(shared.depot.clone());
+        let mut pool = Pool::sharing(shared.depots[index].clone());
         let (io, obstacle) = Io::new(options.engine, &shared.mailboxes[index].doorbell, &mut pool)?;
         let engine = if obstacle.is_some() { Engine::Epoll } else { options.engine };
 
@@ -86,6 +95,7 @@ impl<'a> Worker<'a> {
                 io,
                 pool,
                 drops: DropCounts::default(),
+                meter: Meter::new(epoch),
                 now: epoch,
                 now_ms: 0,
             },
@@ -93,53 +103,76 @@ impl<'a> Worker<'a> {
             spin: Spin::new(options.poll, epoch),
             switch: Arc::default(),
             generation: 0,
+            queues: Queues::default(),
             ports: Ports::default(),
             networks: Networks::default(),
             completions: Vec::new(),
             turns: Histogram::new_with_max(1_000_000_000, 2).map_err(io::Error::other)?,
         };
-        Ok((worker, WorkerInfo { core, engine, obstacle: obstacle.map(|error| error.to_string()) }))
+        let (node, obstacle) = (core.and_then(cores::node), obstacle.map(|it| it.to_string()));
+        Ok((worker, WorkerInfo { core, node, engine, obstacle }))
     }
 
     pub fn run(&mut self) -> io::Result<()> {
+        let mut was_idle = false;
         loop {
             // Sends what the last turn queued, and takes in what has arrived.
             let (patience, context) = (self.patience(), &mut self.context);
             context.io.turn(patience, &mut self.completions, &mut context.pool)?;
-            let is_idle = self.completions.is_empty() && patience == Some(Duration::ZERO);
-            context.now = Instant::now();
+            let is_quiet = self.completions.is_empty() && patience == Some(Duration::ZERO);
+            let before = std::mem::replace(&mut context.now, Instant::now());
             context.now_ms = (context.now - self.epoch).as_millis() as u64;
+            if was_idle && is_quiet {
+                context.meter.note_idle_turn(context.now - before);
+            }
 
             self.sort_completions();
-            let Worker { context, switch, ports, networks, .. } = self;
-            ports.poll(context);
-            let relayed = networks.receive(ports, context);
-            let switched = ports.forward(switch, networks, context);
-            networks.transmit(context);
-            if relayed || switched {
-                let ended = Instant::now();
-                self.spin.note_frames(context.now, ended);
-                self.turns.saturating_record((ended - context.now).as_nanos() as u64);
-            } else if is_idle {
-                self.spin.give_way(context.now);
+            let ended = self.move_frames();
+            was_idle = is_quiet && ended.is_none();
+            let now = self.context.now;
+            if let Some(ended) = ended {
+                self.spin.note_frames(now, ended);
+                self.turns.saturating_record((ended - now).as_nanos() as u64);
+            } else if was_idle {
+                self.spin.give_way(now);
+            }
+            if self.context.meter.is_due(now) {
+                self.close_period();
             }
 
             // No frame is in hand here, so a change never meets one halfway.
             if self.obey()?.is_break() {
-                return self.stop();
+                // This lets go of every descriptor now. The kernel is slow to, for a closed ring.
+                return self.reconfigure(Arc::default());
             }
         }
     }
 
+    /// Takes all frames that are to be had to where they go, and says when it was done with them.
+    #[inline]
+    fn move_frames(&mut self) -> Option<Instant> {
+        let Worker { context, switch, queues, ports, networks, .. } = self;
+        let polled = queues.poll(ports, context, |ports, context| {
+            ports.forward(switch, networks, context);
+        });
+        let relayed = networks.receive(ports, context);
+        let switched = ports.forward(switch, networks, context);
+        networks.transmit(context);
+        ports.proceed();
+        if relayed || switched { Some(Instant::now()) } else { polled }
+    }
+
     /// How long the next wait may be.
-    fn patience(&self) -> Option<Duration> {
+    fn patience(&mut self) -> Option<Duration> {
         let Context { shared, index, now, .. } = &self.context;
         let mailbox = &shared.mailboxes[*index];
-        let has_work = self.ports.has_work()
+        let stays_awake = self.spin.goes_on(*now)
+            || self.ports.has_work()
             || self.networks.has_work()
             || !mailbox.commands.is_empty()
-            || !mailbox.handoff.is_empty();
-        if has_work || self.spin.goes_on(*now) {
+            || !mailbox.handoff.is_empty()
+            || !self.queues.rest();
+        if stays_awake {
             return Some(Duration::ZERO);
         }
         self.networks.deadline().map(|deadline| deadline.saturating_duration_since(*now))
@@ -148,6 +181,9 @@ impl<'a> Worker<'a> {
     fn sort_completions(&mut self) {
         for completion in self.completions.drain(..) {
             match Owner::of(completion.token()) {
+                Owner::Queue(slot) => {
+                    self.queues.complete(slot, completion, &mut self.ports, &mut self.context);
+                }
                 Owner::Port(index) => self.ports.complete(index, completion, &mut self.context),
                 socket => self.networks.complete(socket, completion, &mut self.context),
             }
@@ -160,9 +196,7 @@ impl<'a> Worker<'a> {
             let command = shared.mailboxes[self.context.index].commands.pop();
             // After taking the command, so that it sees whatever was published before it was sent.
             if let Some(switch) = shared.switch.newer(&mut self.generation) {
-                self.ports.reconfigure(&self.switch, &switch, &mut self.context)?;
-                self.networks.reconfigure(&switch, &mut self.context)?;
-                self.switch = switch;
+                self.reconfigure(switch)?;
             }
             match command {
                 None => break,
@@ -182,6 +216,28 @@ impl<'a> Worker<'a> {
         Ok(ControlFlow::Continue(()))
     }
 
+    fn reconfigure(&mut self, new: Arc<Switch>) -> io::Result<()> {
+        let Worker { context, switch, queues, ports, networks, .. } = self;
+        if queues.release(&new, ports, context)? {
+            ports.forward(switch, networks, context);
+            networks.transmit(context);
+            context.io.flush(&mut context.pool)?;
+        }
+        ports.reconfigure(switch, &new, context)?;
+        queues.adopt(&new, context)?;
+        networks.reconfigure(&new, context)?;
+        self.switch = new;
+        Ok(())
+    }
+
+    fn close_period(&mut self) {
+        let Context { meter, now, shared, .. } = &mut self.context;
+        let load = meter.close(*now, self.ports.cache_stats(), self.queues.take_loads());
+        if shared.mailboxes.len() > 1 && load.share(load.busy) > STRAINED {
+            shared.tell(News::Strained);
+        }
+    }
+
     fn report(&mut self) -> Report {
         self.ports.flush_counters();
         Report {
@@ -189,14 +245,8 @@ impl<'a> Worker<'a> {
             drops: self.context.drops.clone(),
             cache: self.ports.cache_stats(),
             turns: self.turns.clone(),
+            load: self.context.meter.last().clone(),
             links: self.networks.reports(),
         }
-    }
-
-    /// Lets go of every descriptor now: the kernel is slow to do so for a ring that is just closed.
-    fn stop(&mut self) -> io::Result<()> {
-        let empty = Switch::default();
-        self.networks.reconfigure(&empty, &mut self.context)?;
-        self.ports.reconfigure(&self.switch, &empty, &mut self.context)
     }
 }

@@ -55,12 +55,15 @@ pub fn port(out: Out<'_>, it: &PortReport) -> io::Result<()> {
         ("number", number(it)),
         ("type", word(it.kind)),
     ];
-    let options = it.options.iter().map(|(name, value)| (name.as_str(), value.clone()));
+    // What a device does says more than what it was asked to do.
+    let options = it.options.iter().filter(|(name, _)| !it.details.contains_key(*name));
+    let options = options.chain(&it.details).map(|(name, value)| (name.as_str(), value.clone()));
     let rest = [
         ("state", word(it.state)),
         ("error", it.error.clone().unwrap_or_default()),
         ("tag", joined(it.tag.as_slice())),
         ("trunks", joined(&it.trunks)),
+        ("pin", joined(&it.pin)),
         ("mac", joined(it.mac.as_slice())),
         ("mtu", joined(it.mtu.as_slice())),
         ("offloads", if it.offloads { "on" } else { "off" }.to_owned()),

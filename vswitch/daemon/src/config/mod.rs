@@ -5,6 +5,7 @@
 
 mod load;
 mod nat;
+mod pins;
 mod rows;
 mod save;
 
@@ -19,17 +20,19 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use vswitch_api::Error;
 use vswitch_api::bridge::FailMode;
-use vswitch_api::port::PortType;
+use vswitch_api::port::{PortType, Toggle, XdpMode};
 use vswitch_flow::{FlowTable, MacTable, PortInfo, PortNo, Ports, VlanMode};
 use vswitch_link::NodeId;
 use vswitch_link::identity::Credentials;
 use vswitch_overlay::membership::Invite;
 use vswitch_overlay::{Contact, Plan, Tuning};
 use vswitch_packet::Mac;
+use vswitch_ports::vhost::Role;
 use vswitch_relay::Vni;
 
 pub use self::load::{LoadError, load};
 pub use self::nat::NatSettings;
+pub use self::pins::Pins;
 pub use self::save::{record_changes, record_members};
 
 /// Every bridge and network, by name.
@@ -82,12 +85,15 @@ pub struct Port {
     pub trunks: Vec<u16>,
     pub offloads: bool,
     pub mtu: Option<u32>,
+    pub pins: Pins,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum PortKind {
     System,
     Tap,
+    Xdp { queues: Option<usize>, mode: XdpMode, busy_poll: bool },
+    Vhost { role: Role, path: PathBuf, queues: usize },
     Host { mac: Mac, address: Option<IpNet> },
     Patch { peer: String },
     Replay { path: PathBuf },
@@ -213,8 +219,8 @@ impl Port {
     /// A trunk of every VLAN, with offloads.
     pub fn new(slot: u32, number: PortNo, kind: PortKind) -> Port {
         let (id, interface) = (Uuid::new_v4(), Uuid::new_v4());
-        let trunks = Vec::new();
-        Port { id, interface, slot, number, kind, tag: None, trunks, offloads: true, mtu: None }
+        let (tag, trunks, mtu, pins) = Default::default();
+        Port { id, interface, slot, number, kind, tag, trunks, offloads: true, mtu, pins }
     }
 
     /// Its number as Open vSwitch's database has it, in 16 bits.
@@ -228,6 +234,9 @@ impl PortKind {
         match self {
             PortKind::System => PortType::System,
             PortKind::Tap => PortType::Tap,
+            PortKind::Xdp { .. } => PortType::Afxdp,
+            PortKind::Vhost { role: Role::Server, .. } => PortType::VhostUser,
+            PortKind::Vhost { role: Role::Client, .. } => PortType::VhostUserClient,
             PortKind::Host { .. } => PortType::Internal,
             PortKind::Patch { .. } => PortType::Patch,
             PortKind::Replay { .. } => PortType::Replay,
@@ -238,7 +247,20 @@ impl PortKind {
 
     /// Whether the kernel has an interface for it.
     pub fn has_interface(&self) -> bool {
-        matches!(self, PortKind::System | PortKind::Tap | PortKind::Host { .. })
+        self.is_wire() || matches!(self, PortKind::Tap | PortKind::Host { .. })
+    }
+
+    /// Whether it takes over an interface that is not the switch's own.
+    pub fn is_wire(&self) -> bool {
+        matches!(self, PortKind::System | PortKind::Xdp { .. })
+    }
+
+    /// Whether it can pass super-frames and pending checksums, and be told not to.
+    pub fn has_offloads(&self) -> bool {
+        matches!(
+            self,
+            PortKind::System | PortKind::Tap | PortKind::Host { .. } | PortKind::Vhost { .. }
+        )
     }
 
     /// The settings that belong to its type.
@@ -246,6 +268,15 @@ impl PortKind {
         let options = match self {
             PortKind::System | PortKind::Tap | PortKind::Null => Vec::new(),
             PortKind::Host { address, .. } => vec![("address", address.map(|it| it.to_string()))],
+            PortKind::Xdp { queues, mode, busy_poll } => vec![
+                ("queues", queues.map(|queues| queues.to_string())),
+                ("xdp_mode", Some(word(mode))),
+                ("busy_poll", Some(word(if *busy_poll { Toggle::On } else { Toggle::Off }))),
+            ],
+            PortKind::Vhost { path, queues, .. } => vec![
+                ("path", Some(path.display().to_string())),
+                ("queues", Some(queues.to_string())),
+            ],
             PortKind::Patch { peer } => vec![("peer", Some(peer.clone()))],
             PortKind::Replay { path } => vec![("path", Some(path.display().to_string()))],
             PortKind::Overlay(Attachment { network, application, vni, flood_to }) => vec![
@@ -257,4 +288,10 @@ impl PortKind {
         };
         options.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).collect()
     }
+}
+
+/// The word for one of a setting's choices.
+fn word(choice: impl Serialize) -> String {
+    let value = serde_json::to_value(choice).unwrap_or_default();
+    value.as_str().unwrap_or_default().to_owned()
 }

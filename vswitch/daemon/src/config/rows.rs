@@ -4,12 +4,14 @@
 use std::collections::BTreeMap;
 use std::str::FromStr;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use vswitch_api::bridge::FailMode;
-use vswitch_api::port::PortType;
+use vswitch_api::port::{PortType, Toggle};
 use vswitch_flow::PortNo;
 use vswitch_overlay::membership::{Invite, Statement};
+use vswitch_ports::vhost::Role;
 use vswitch_relay::Vni;
 
 use super::{Attachment, Bridge, BridgeSettings, Port, PortKind};
@@ -20,6 +22,8 @@ pub const INTERFACE: &str = "Interface";
 pub const NETWORK: &str = "Network";
 pub const MEMBER: &str = "Member";
 pub const INVITE: &str = "Invite";
+
+const PINS: &str = "pmd-rxq-affinity";
 
 type Map = BTreeMap<String, String>;
 
@@ -79,6 +83,11 @@ fn required<T: FromStr>(map: &Map, key: &str) -> Result<T, String> {
     optional(map, key)?.ok_or_else(|| format!("{key} is missing"))
 }
 
+fn choice<T: DeserializeOwned>(map: &Map, key: &str) -> Result<T, String> {
+    let word: String = required(map, key)?;
+    serde_json::from_value(word.as_str().into()).map_err(|_| format!("{key} is {word:?}"))
+}
+
 impl BridgeRow {
     pub fn new(name: &str, bridge: &Bridge) -> BridgeRow {
         let BridgeSettings { datapath_id, fail_mode, mac_ageing, mac_table_size } = bridge.settings;
@@ -107,7 +116,7 @@ impl BridgeRow {
 
 pub fn port_rows(name: &str, port: &Port) -> (PortRow, InterfaceRow) {
     let (interfaces, trunks) = ([port.interface], port.trunks.clone());
-    let interface = InterfaceRow {
+    let mut interface = InterfaceRow {
         name: name.to_owned(),
         kind: port.kind.port_type(),
         ofport: port.short_number(),
@@ -116,6 +125,9 @@ pub fn port_rows(name: &str, port: &Port) -> (PortRow, InterfaceRow) {
         options: port.kind.options(),
         other_config: Map::from([("offloads".to_owned(), port.offloads.to_string())]),
     };
+    if !port.pins.0.is_empty() {
+        interface.other_config.insert(PINS.to_owned(), port.pins.pairs().join(","));
+    }
     (PortRow { name: name.to_owned(), interfaces, tag: port.tag, trunks }, interface)
 }
 
@@ -128,6 +140,16 @@ pub fn port_from_rows(
     let kind = match kind {
         PortType::System => PortKind::System,
         PortType::Tap => PortKind::Tap,
+        PortType::Afxdp => PortKind::Xdp {
+            queues: optional(&options, "queues")?,
+            mode: choice(&options, "xdp_mode")?,
+            busy_poll: choice::<Toggle>(&options, "busy_poll")? == Toggle::On,
+        },
+        PortType::VhostUser | PortType::VhostUserClient => PortKind::Vhost {
+            role: if kind == PortType::VhostUser { Role::Server } else { Role::Client },
+            path: required(&options, "path")?,
+            queues: required(&options, "queues")?,
+        },
         PortType::Null => PortKind::Null,
         PortType::Patch => PortKind::Patch { peer: required(&options, "peer")? },
         PortType::Replay => PortKind::Replay { path: required(&options, "path")? },
@@ -143,5 +165,6 @@ pub fn port_from_rows(
         }),
     };
     let offloads = required(&other_config, "offloads")?;
-    Ok(Port { id, interface, slot, number, kind, tag, trunks, offloads, mtu: mtu_request })
+    let pins = optional(&other_config, PINS)?.unwrap_or_default();
+    Ok(Port { id, interface, slot, number, kind, tag, trunks, offloads, mtu: mtu_request, pins })
 }

@@ -4,10 +4,12 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use crossbeam::utils::CachePadded;
-use vswitch_api::port::PortState;
+use vswitch_api::port::{PortState, XdpMode};
 use vswitch_api::{Error, Kind};
 use vswitch_ports::netlink::{Interface, Netlink, Setting};
-use vswitch_ports::{Device, Null, Replay, System, Tap};
+use vswitch_ports::vhost::{Vhost, VhostSettings};
+use vswitch_ports::xdp::{self, Xdp, XdpSettings};
+use vswitch_ports::{Device, Herald, Null, Replay, System, Tap};
 use vswitch_relay::Segment;
 use vswitch_workers::PortCounters;
 
@@ -21,6 +23,7 @@ pub struct Host {
     pub netlink: Netlink,
     pub workers: usize,
     pub offloads: bool,
+    pub herald: Herald,
 }
 
 pub enum Open {
@@ -33,6 +36,10 @@ pub enum Open {
     },
     System {
         device: Arc<System>,
+        index: u32,
+    },
+    Xdp {
+        device: Arc<Xdp>,
         index: u32,
     },
     Plain(Arc<dyn Device>),
@@ -53,6 +60,8 @@ pub struct LivePort {
     /// As subscribers were last told.
     pub state: Option<PortState>,
     pub error: Option<Error>,
+    /// It has failed for a reason whose end nothing will announce.
+    pub needs_retry: bool,
     /// Frames for which the kernel's queue had no room.
     pub overflows: u64,
 }
@@ -68,6 +77,15 @@ fn kernel_error(doing: String, error: &io::Error) -> Error {
     Kind::Device.because(format!("cannot {doing}: {error}{remedy}"))
 }
 
+fn xdp_mode(mode: XdpMode) -> Option<xdp::XdpMode> {
+    match mode {
+        XdpMode::Auto => None,
+        XdpMode::ZeroCopy => Some(xdp::XdpMode::ZeroCopy),
+        XdpMode::Copy => Some(xdp::XdpMode::Copy),
+        XdpMode::Generic => Some(xdp::XdpMode::Generic),
+    }
+}
+
 impl LivePort {
     pub fn new(bridge: &str, name: &str, config: &Arc<Port>, workers: usize) -> LivePort {
         LivePort {
@@ -80,6 +98,7 @@ impl LivePort {
             settled: false,
             state: None,
             error: None,
+            needs_retry: false,
             overflows: 0,
         }
     }
@@ -97,6 +116,7 @@ impl LivePort {
         match self.open.as_ref()? {
             Open::Tap { tap, .. } => Some(tap.clone()),
             Open::System { device, .. } => Some(device.clone()),
+            Open::Xdp { device, .. } => Some(device.clone()),
             Open::Plain(device) => Some(device.clone()),
             Open::Segment(_) | Open::Patch => None,
         }
@@ -121,6 +141,22 @@ impl LivePort {
         let open = match &self.config.kind {
             PortKind::System => self.open_system(host)?,
             PortKind::Tap | PortKind::Host { .. } => self.open_tap(host)?,
+            &PortKind::Xdp { queues, mode, busy_poll } => {
+                self.open_xdp(XdpSettings { queues, mode: xdp_mode(mode), busy_poll }, host)?
+            }
+            PortKind::Vhost { role, path, queues } => {
+                let (offloads, mtu) = (host.offloads && self.config.offloads, self.config.mtu);
+                let settings = VhostSettings {
+                    path: path.clone(),
+                    role: *role,
+                    queues: *queues,
+                    offloads,
+                    mtu,
+                };
+                let vhost = Vhost::open(settings, host.workers, host.herald.clone());
+                let failed = |fault| Kind::Device.because(format!("cannot use {path:?}: {fault}"));
+                Open::Plain(Arc::new(vhost.map_err(failed)?))
+            }
             PortKind::Patch { .. } => Open::Patch,
             PortKind::Null => Open::Plain(Arc::new(Null)),
             PortKind::Replay { path } => match Replay::open(path, host.workers) {
@@ -138,7 +174,8 @@ impl LivePort {
         Ok(())
     }
 
-    fn open_system(&mut self, host: &mut Host) -> Result<Open, Error> {
+    /// The interface that the port takes over.
+    fn find_wire(&self, host: &mut Host) -> Result<Interface, Error> {
         let name = &self.name;
         let interface = self.look_up(&mut host.netlink)?.ok_or_else(|| {
             Kind::NotFound.because(format!("the host has no interface called {name}"))
@@ -146,6 +183,18 @@ impl LivePort {
         if interface.mac.is_none() {
             return Err(Kind::Invalid.because(format!("{name} is not an Ethernet interface")));
         }
+        Ok(interface)
+    }
+
+    fn open_xdp(&mut self, settings: XdpSettings, host: &mut Host) -> Result<Open, Error> {
+        let interface = self.find_wire(host)?;
+        let failed = |fault| Kind::Device.because(format!("cannot open {}: {fault}", self.name));
+        let device = Arc::new(Xdp::open(&interface, settings, host.workers).map_err(failed)?);
+        Ok(Open::Xdp { device, index: self.interface.insert(interface).index })
+    }
+
+    fn open_system(&mut self, host: &mut Host) -> Result<Open, Error> {
+        let interface = self.find_wire(host)?;
         let index = interface.index;
         let device = System::open(index, host.workers).map_err(self.failed("open"))?;
         self.interface = Some(interface);
@@ -184,7 +233,9 @@ impl LivePort {
             let now = self.look_up(&mut host.netlink)?;
             let is = |index: &u32| now.as_ref().is_some_and(|now| now.index == *index);
             match &self.open {
-                Some(Open::System { index, .. }) if is(index) => self.interface = now,
+                Some(Open::System { index, .. } | Open::Xdp { index, .. }) if is(index) => {
+                    self.interface = now
+                }
                 // A TAP device goes on working if it is moved to another namespace.
                 Some(Open::Tap { tap, index, .. }) if tap.exists() => {
                     self.interface = now.clone().filter(|_| is(index));
@@ -210,6 +261,7 @@ impl LivePort {
                 netlink.set(index, &[Setting::Up])?;
                 netlink.shield(index)
             }
+            Some(Open::Xdp { index, .. }) => netlink.set(index, &[Setting::Up]),
             Some(Open::Tap { ref tap, index, made, .. }) => {
                 tap.set_offloads(*offloads && self.config.offloads)?;
                 if self.interface.is_none() {

@@ -1,6 +1,7 @@
 //! Keeps a device open behind each port, through changes of the configuration and of the host.
 
 mod live;
+mod placement;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use vswitch_workers::{Backing, NetworkId};
 
 use self::live::Open;
 pub use self::live::{Host, LivePort};
+pub use self::placement::{Placed, Placement};
 use crate::config::{Config, PortKind};
 
 /// The devices of a configuration that is not yet stored.
@@ -110,8 +112,12 @@ impl Devices {
     pub fn follow(&mut self, config: &Config) {
         for port in self.ports.values_mut() {
             let mut error = port.follow(&mut self.host).err();
+            let condition = port.device().map(|device| device.condition()).unwrap_or_default();
+            port.needs_retry = error.as_ref().is_some_and(|it| it.data.kind != Kind::NotFound);
+            error = error.or(condition.fault.map(|fault| Kind::Device.because(fault)));
             let mut state = match (&port.open, &port.interface) {
                 (None, _) => PortState::Absent,
+                _ if condition.is_down => PortState::Down,
                 (_, Some(interface)) if !interface.running => PortState::Down,
                 _ => PortState::Up,
             };
@@ -138,8 +144,7 @@ impl Devices {
 
     /// Whether some port has failed for a reason whose end the kernel will not announce.
     pub fn needs_retry(&self) -> bool {
-        let is_silent = |error: &Error| error.data.kind != Kind::NotFound;
-        self.ports.values().any(|port| port.error.as_ref().is_some_and(is_silent))
+        self.ports.values().any(|port| port.needs_retry)
     }
 
     /// The ports as workers see them. `network` gives the ID of a network that has a socket.
@@ -175,14 +180,16 @@ impl Devices {
 
     /// A TAP device hands its frames to a host, which takes any length.
     fn egress(&self, port: &LivePort, most: Egress) -> Egress {
-        let wire = port.interface.as_ref().filter(|_| port.config.kind == PortKind::System);
-        let mtu = wire.map_or(most.mtu, |interface| interface.mtu as usize);
-        let is_plain = port.config.kind.has_interface() && !self.uses_offloads(port);
+        let wire = port.interface.as_ref().filter(|_| port.config.kind.is_wire());
+        let mtu = wire.map_or(most.mtu, |interface| most.mtu.min(interface.mtu as usize));
+        let is_plain = port.config.kind.has_offloads() && !self.uses_offloads(port);
         Egress { mtu, ..if is_plain { Egress::PLAIN } else { most } }
     }
 
     pub fn uses_offloads(&self, port: &LivePort) -> bool {
-        self.host.offloads && port.config.offloads
+        self.host.offloads
+            && port.config.offloads
+            && !matches!(port.config.kind, PortKind::Xdp { .. })
     }
 
     pub fn get(&self, id: Uuid) -> Option<&LivePort> {

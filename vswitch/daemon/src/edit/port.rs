@@ -1,10 +1,13 @@
 //! Adding, changing and deleting ports.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use vswitch_api::port::{PortAdd, PortAdded, PortDel, PortSet, PortType, Toggle};
 use vswitch_api::{Error, Kind};
 use vswitch_flow::PortNo;
+use vswitch_ports::MAX_QUEUES;
+use vswitch_ports::vhost::Role;
 use vswitch_relay::Vni;
 
 use super::{Draft, check_room, lowest_free, within};
@@ -14,6 +17,8 @@ const MAX_PORTS: usize = 8192;
 /// The kernel's limit on the name of an interface, and ours on that of any other port.
 const MAX_INTERFACE_NAME: usize = 15;
 const MAX_NAME: usize = 63;
+/// The queue pairs that a guest may use, unless its port says otherwise.
+const GUEST_QUEUES: usize = 16;
 
 /// The kernel's rules for an interface's name, except that `%` would have it choose a number.
 pub(super) fn check_name(what: &str, name: &str, is_interface: bool) -> Result<(), Error> {
@@ -30,7 +35,7 @@ pub(super) fn check_name(what: &str, name: &str, is_interface: bool) -> Result<(
 }
 
 fn change_settings(port: &mut Port, request: PortSet) -> Result<(), Error> {
-    let PortSet { tag, trunks, offloads, mtu, .. } = request;
+    let PortSet { tag, trunks, offloads, mtu, pin, .. } = request;
     match (tag, trunks) {
         (Some(_), Some(_)) => {
             return Err(Kind::Invalid.because("a port has a tag or trunks, not both"));
@@ -46,10 +51,28 @@ fn change_settings(port: &mut Port, request: PortSet) -> Result<(), Error> {
         }
         (None, None) => {}
     }
-    let device_setting = offloads.map(|_| "offloads").or(mtu.map(|_| "mtu"));
-    if let Some(setting) = device_setting.filter(|_| !port.kind.has_interface()) {
-        let refusal = format!("{setting} applies only to system and tap ports and host interfaces");
-        return Err(Kind::Invalid.because(refusal));
+    let kind = &port.kind;
+    let has_queues =
+        !matches!(kind, PortKind::Patch { .. } | PortKind::Null | PortKind::Overlay(_));
+    let misplaced = [
+        (
+            offloads.is_some() && !kind.has_offloads(),
+            "offloads",
+            "system, tap and vhost-user ports and host interfaces",
+        ),
+        (
+            mtu.is_some() && !kind.has_offloads() && !kind.is_wire(),
+            "mtu",
+            "system, tap, afxdp and vhost-user ports and host interfaces",
+        ),
+        (pin.is_some() && !has_queues, "pin", "ports that have receive queues"),
+    ];
+    if let Some((_, setting, kinds)) = misplaced.into_iter().find(|(is_wrong, ..)| *is_wrong) {
+        return Err(Kind::Invalid.because(format!("{setting} applies only to {kinds}")));
+    }
+    if let Some(pairs) = pin {
+        let pins = pairs.join(",").parse();
+        port.pins = pins.map_err(|fault| Kind::Invalid.because(format!("pin: {fault}")))?;
     }
     port.offloads = offloads.map_or(port.offloads, |toggle| toggle == Toggle::On);
     port.mtu = mtu.map(|mtu| within("mtu", mtu, 68..=65_521)).transpose()?.or(port.mtu);
@@ -59,7 +82,7 @@ fn change_settings(port: &mut Port, request: PortSet) -> Result<(), Error> {
 impl Draft<'_> {
     pub(super) fn add_port(&mut self, mut request: PortAdd) -> Result<PortAdded, Error> {
         let kind = self.take_kind(&mut request)?;
-        let PortAdd { bridge, port: name, number, tag, trunks, offloads, mtu, .. } = request;
+        let PortAdd { bridge, port: name, number, tag, trunks, offloads, mtu, pin, .. } = request;
         check_name("port", &name, kind.has_interface())?;
         let ports = &self.config.bridge(&bridge)?.flow.ports;
         let number = match number {
@@ -71,7 +94,8 @@ impl Draft<'_> {
             let taken = format!("the port {} has the number {number}", holder.name);
             return Err(Kind::Exists.because(taken));
         }
-        change_settings(&mut port, PortSet { tag, trunks, offloads, mtu, ..PortSet::default() })?;
+        let settings = PortSet { tag, trunks, offloads, mtu, pin, ..PortSet::default() };
+        change_settings(&mut port, settings)?;
         self.put_port(&bridge, &name, port)?;
         Ok(PortAdded { number: number.0 })
     }
@@ -79,9 +103,26 @@ impl Draft<'_> {
     /// Takes the settings that belong to the port's type, and refuses those of any other.
     fn take_kind(&self, request: &mut PortAdd) -> Result<PortKind, Error> {
         let needs = |setting| Kind::Invalid.because(format!("a port of this type needs {setting}"));
+        let mut path = || {
+            let path = request.path.take().filter(|path| path.is_absolute());
+            path.ok_or_else(|| needs("an absolute path"))
+        };
+        let mut queues =
+            || request.queues.take().map(|it| within("queues", it, 1..=MAX_QUEUES)).transpose();
         let kind = match request.kind {
             PortType::System => PortKind::System,
             PortType::Tap => PortKind::Tap,
+            PortType::Afxdp => PortKind::Xdp {
+                queues: queues()?,
+                mode: request.xdp_mode.take().unwrap_or_default(),
+                busy_poll: request.busy_poll.take() == Some(Toggle::On),
+            },
+            kind @ (PortType::VhostUser | PortType::VhostUserClient) => {
+                let role = if kind == PortType::VhostUser { Role::Server } else { Role::Client };
+                let path = path()?;
+                self.check_socket_is_free(&path)?;
+                PortKind::Vhost { role, path, queues: queues()?.unwrap_or(GUEST_QUEUES) }
+            }
             PortType::Null => PortKind::Null,
             PortType::Patch => {
                 let peer = request.peer.take().filter(|peer| *peer != request.port);
@@ -89,10 +130,7 @@ impl Draft<'_> {
                 check_name("peer", &peer, false)?;
                 PortKind::Patch { peer }
             }
-            PortType::Replay => {
-                let path = request.path.take().filter(|path| path.is_absolute());
-                PortKind::Replay { path: path.ok_or_else(|| needs("an absolute path"))? }
-            }
+            PortType::Replay => PortKind::Replay { path: path()? },
             PortType::Overlay => {
                 let network = request.network.take().ok_or_else(|| needs("a network"))?;
                 PortKind::Overlay(self.take_attachment(network, request)?)
@@ -103,7 +141,10 @@ impl Draft<'_> {
             }
         };
         let stray = [
-            (request.path.is_some(), "path", "replay"),
+            (request.path.is_some(), "path", "replay or vhost-user"),
+            (request.queues.is_some(), "queues", "afxdp or vhost-user"),
+            (request.xdp_mode.is_some(), "xdp_mode", "afxdp"),
+            (request.busy_poll.is_some(), "busy_poll", "afxdp"),
             (request.peer.is_some(), "peer", "patch"),
             (request.network.is_some(), "network", "overlay"),
             (request.vni.is_some(), "vni", "overlay"),
@@ -115,6 +156,17 @@ impl Draft<'_> {
                 Err(Kind::Invalid.because(format!("{setting} applies only to the type {kind}")))
             }
             None => Ok(kind),
+        }
+    }
+
+    fn check_socket_is_free(&self, socket: &Path) -> Result<(), Error> {
+        let uses_it =
+            |port: &Port| matches!(&port.kind, PortKind::Vhost { path, .. } if path == socket);
+        match self.config.ports().find(|(_, _, port)| uses_it(port)) {
+            Some((bridge, port, _)) => {
+                Err(Kind::Exists.because(format!("the port {port} of {bridge} uses {socket:?}")))
+            }
+            None => Ok(()),
         }
     }
 
@@ -162,6 +214,14 @@ impl Draft<'_> {
     pub(super) fn set_port(&mut self, request: PortSet) -> Result<(), Error> {
         let (bridge, name) = (request.bridge.clone(), request.port.clone());
         let mut port = Port::clone(self.config.bridge(&bridge)?.port(&name)?);
+        if matches!(port.kind, PortKind::Vhost { .. })
+            && let Some(setting) =
+                request.offloads.map(|_| "offloads").or(request.mtu.map(|_| "mtu"))
+        {
+            return Err(Kind::Refused.because(format!(
+                "a guest is told {setting} only when it starts; delete the port and add it again"
+            )));
+        }
         change_settings(&mut port, request)?;
         self.put_port(&bridge, &name, port)
     }

@@ -35,6 +35,10 @@ impl Daemon {
         let now = self.clock.now();
         let (id, news) = match news {
             News::Failed(cause) => return Err(cause),
+            News::Strained => {
+                self.balance();
+                return Ok(());
+            }
             News::Link(id, _) | News::Relay(id, _) | News::Stun(id, _) | News::Traffic(id, _) => {
                 (id, news)
             }
@@ -48,7 +52,7 @@ impl Daemon {
             }
             News::Relay(_, Notice::Probe(answer)) => self.hear_probe(id, answer),
             News::Relay(_, Notice::StandbyChanged(slot)) => self.change_standby(slot),
-            News::Failed(_) => {}
+            News::Failed(_) | News::Strained => {}
         }
         Ok(())
     }

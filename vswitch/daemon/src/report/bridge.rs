@@ -87,19 +87,24 @@ impl Daemon {
             port.counters.iter().map(|each| counter(each).load(Ordering::Relaxed)).sum::<u64>()
         };
         let (config, interface) = (&port.config, port.interface.as_ref());
+        let details = port.device().map(|device| device.condition().details).unwrap_or_default();
         PortReport {
             bridge: port.bridge.clone(),
             name: port.name.clone(),
             number: config.short_number(),
             kind: config.kind.port_type(),
             options: config.kind.options(),
+            details: details.into_iter().map(|(name, value)| (name.to_owned(), value)).collect(),
+            pin: config.pins.pairs(),
             state: port.state.unwrap_or_default(),
             error: port.error.as_ref().map(Error::to_string),
             tag: config.tag,
             trunks: config.trunks.clone(),
             offloads: self.devices.uses_offloads(port),
             mac: interface.and_then(|interface| interface.mac).map(|mac| mac.to_string()),
-            mtu: interface.map(|interface| interface.mtu),
+            mtu: interface
+                .map(|interface| interface.mtu)
+                .or(config.mtu.filter(|_| !config.kind.has_interface())),
             rx_packets: sum(|it| &it.rx_packets),
             rx_bytes: sum(|it| &it.rx_bytes),
             rx_dropped: sum(|it| &it.rx_dropped) + port.overflows,

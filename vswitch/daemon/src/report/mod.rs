@@ -6,6 +6,7 @@ mod network;
 mod overlay;
 mod status;
 mod trace;
+mod workers;
 
 pub use self::bridge::rule;
 pub use self::nat::relay;

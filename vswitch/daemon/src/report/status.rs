@@ -12,7 +12,7 @@ use crate::{Daemon, Engine, PollMode};
 /// How long a call that would have looped is reported. Calls are repeated more often than this.
 const LOOP_MEMORY_MS: u64 = 10_000;
 
-fn worker(WorkerInfo { core, engine, obstacle }: &WorkerInfo) -> WorkerReport {
+fn worker(WorkerInfo { core, engine, obstacle, .. }: &WorkerInfo) -> WorkerReport {
     let engine = if *engine == Engine::Uring { "io_uring" } else { "epoll" };
     WorkerReport { core: *core, engine: engine.to_owned(), fallback: obstacle.clone() }
 }
@@ -84,7 +84,8 @@ impl Daemon {
         let networks = self.nodes.current().flat_map(|node| {
             self.troubles(node).into_iter().map(|trouble| format!("{}: {trouble}", node.name()))
         });
-        fallback.into_iter().chain(ports).chain(networks).collect()
+        let pins = self.placement.stray_pins(&self.config);
+        fallback.into_iter().chain(ports).chain(pins).chain(networks).collect()
     }
 
     fn troubles(&self, node: &Node) -> Vec<String> {

@@ -30,6 +30,8 @@ pub(crate) enum Medium {
     Tap,
     Packet,
     Udp,
+    /// It carries nothing, and ends a wait when it is readable.
+    Alarm,
 }
 
 /// A descriptor that carries frames or datagrams.
@@ -241,15 +243,27 @@ impl Io {
         }
     }
 
-    /// Stops receiving under `token`, and forgets what has completed under it, so that the token
+    /// Has a wait end when `alarm` is readable.
+    pub fn watch_alarm(&mut self, token: Token, alarm: &OwnedFd) -> io::Result<()> {
+        self.watch(token, Arc::new(Channel::new(alarm.try_clone()?, Medium::Alarm)))
+    }
+
+    /// Stops receiving under `token`, and returns what has completed under it, so that the token
     /// can name something else.
-    pub fn unwatch(&mut self, token: Token, pool: &mut Pool) -> io::Result<()> {
+    pub fn unwatch(&mut self, token: Token, pool: &mut Pool) -> io::Result<Vec<Completion>> {
         match &mut self.backend {
             Backend::Uring(ring) => ring.unwatch(token, &mut self.results, pool)?,
             Backend::Epoll(poller) => poller.unwatch(token)?,
         }
-        self.results.completions.retain(|completion| completion.token() != token);
-        Ok(())
+        Ok(self.results.completions.extract_if(.., |done| done.token() == token).collect())
+    }
+
+    /// Hands the kernel the queued sends now. What comes of them waits for the next turn.
+    pub fn flush(&mut self, pool: &mut Pool) -> io::Result<()> {
+        match &mut self.backend {
+            Backend::Uring(ring) => ring.enter(Some(Duration::ZERO), &mut self.results, pool),
+            Backend::Epoll(_) => Ok(()),
+        }
     }
 
     /// An empty buffer for [`Datagrams::bytes`].

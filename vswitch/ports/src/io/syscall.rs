@@ -67,6 +67,7 @@ impl Poller {
         }
         self.readable.retain(|&token| {
             let channel = self.channels[token as usize].as_ref();
+            let channel = channel.filter(|channel| channel.medium != Medium::Alarm);
             channel.is_some_and(|channel| read_batch(token, channel, results, pool))
         });
         Ok(())

@@ -113,6 +113,8 @@ pub struct Ring {
     free_sends: Vec<u32>,
     watches: Vec<Option<Watch>>,
     unarmed: Vec<Token>,
+    /// These are armed only for a wait, so that a worker that spins is not told of every frame.
+    unarmed_alarms: Vec<Token>,
     doorbell: Doorbell,
     doorbell_armed: bool,
     next_serial: u32,
@@ -152,6 +154,7 @@ impl Ring {
             free_sends: (0..SENDS as u32).rev().collect(),
             watches: Vec::new(),
             unarmed: Vec::new(),
+            unarmed_alarms: Vec::new(),
             doorbell,
             doorbell_armed: false,
             next_serial: FIRST_SERIAL,
@@ -162,9 +165,16 @@ impl Ring {
     pub fn watch(&mut self, token: Token, channel: Arc<Channel>) {
         let index = token as usize;
         self.watches.resize_with(self.watches.len().max(index + 1), || None);
+        self.disarmed(token, channel.medium);
         self.watches[index] = Some(Watch { channel, serial: self.next_serial, served: 0 });
         self.next_serial = self.next_serial.checked_add(1).unwrap_or(FIRST_SERIAL);
-        self.unarmed.push(token);
+    }
+
+    fn disarmed(&mut self, token: Token, medium: Medium) {
+        match medium {
+            Medium::Alarm => self.unarmed_alarms.push(token),
+            _ => self.unarmed.push(token),
+        }
     }
 
     pub fn unwatch(
@@ -173,15 +183,17 @@ impl Ring {
         results: &mut Results,
         pool: &mut Pool,
     ) -> io::Result<()> {
-        self.unarmed.retain(|&other| other != token);
-        let watch = self.watches.get_mut(token as usize).and_then(Option::take);
-        if let Some(watch) = &watch {
+        if let Some(Some(watch)) = self.watches.get(token as usize) {
             let cancel = opcode::AsyncCancel::new(tag(watch.serial, token)).build();
             self.push(cancel.user_data(tag(CANCEL, 0)))?;
         }
         // Once to cancel, and once more for the receive to end and let go of the descriptor.
         self.enter(Some(Duration::ZERO), results, pool)?;
-        self.enter(Some(Duration::ZERO), results, pool)
+        self.enter(Some(Duration::ZERO), results, pool)?;
+        self.watches.get_mut(token as usize).map(Option::take);
+        self.unarmed.retain(|&other| other != token);
+        self.unarmed_alarms.retain(|&other| other != token);
+        Ok(())
     }
 
     pub fn send(
@@ -225,6 +237,9 @@ impl Ring {
         pool: &mut Pool,
     ) -> io::Result<()> {
         self.turns += 1;
+        if patience != Some(Duration::ZERO) {
+            self.unarmed.append(&mut self.unarmed_alarms);
+        }
         self.arm()?;
         self.enter(patience, results, pool)
     }
@@ -244,6 +259,7 @@ impl Ring {
             let fd = Fd(watch.channel.fd.as_raw_fd());
             let request = match watch.channel.medium {
                 Medium::Tap => opcode::ReadMulti::new(fd, 0, GROUP).build(),
+                Medium::Alarm => opcode::PollAdd::new(fd, libc::POLLIN as u32).build(),
                 _ => opcode::RecvMsgMulti::new(fd, &*self.template, GROUP).build(),
             };
             self.push(request.user_data(tag(watch.serial, token)))?;
@@ -259,7 +275,7 @@ impl Ring {
         unsafe { self.ring.submission().push(&request) }.map_err(io::Error::other)
     }
 
-    fn enter(
+    pub fn enter(
         &mut self,
         patience: Option<Duration>,
         results: &mut Results,
@@ -318,11 +334,13 @@ impl Ring {
         let medium = watch.channel.medium;
         // A socket reports an error once. A TAP device that fails is gone.
         let gone = medium == Medium::Tap && matches!(-done.result(), libc::EBADFD | libc::EFAULT);
+        if frame.is_some() {
+            watch.served = self.turns;
+        }
         if !cqueue::more(done.flags()) && !gone {
-            self.unarmed.push(token);
+            self.disarmed(token, medium);
         }
         let Some(mut frame) = frame else { return };
-        watch.served = self.turns;
         let mut ancillary = Ancillary::default();
         if medium != Medium::Tap {
             let Ok(message) = RecvMsgOut::parse(&frame, &self.template) else {
