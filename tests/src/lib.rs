@@ -48,6 +48,7 @@ mod process;
 mod switch;
 mod traffic;
 mod wait;
+pub mod workload;
 
 pub use cluster::{Cluster, Node};
 pub use control::Control;
