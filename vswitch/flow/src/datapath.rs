@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use vswitch_packet::{DropReason, Frame, Layout, Pool};
+use vswitch_packet::{BATCH, DropReason, Frame, Layout, Pool, vector};
 use vswitch_services::MacTable;
 
-use crate::cache::{Cache, Query};
-use crate::key::Key;
+use crate::cache::{Cache, FateId};
+use crate::columns::{Columns, Rows};
 use crate::pipeline::Decision;
-use crate::plan::{Executor, Outlet};
+use crate::plan::{Executor, Exit, Outlet};
 use crate::{FlowTable, PortNo, Ports};
 
 /// What a worker forwards with.
@@ -28,6 +28,10 @@ pub struct Bridge {
 pub trait Sink {
     /// Takes a frame for the port with this [`index`](crate::PortInfo::index).
     fn output(&mut self, index: u32, frame: Frame);
+    /// Takes all of `frames` for one port.
+    fn output_all(&mut self, index: u32, frames: &mut Vec<Frame>) {
+        frames.drain(..).for_each(|frame| self.output(index, frame));
+    }
     /// Is told, once, of a frame that went to no port. The frame is back in the pool.
     fn dropped(&mut self, reason: DropReason);
 }
@@ -56,21 +60,16 @@ pub struct CacheStats {
 /// Dropping it flushes them.
 #[derive(Default)]
 pub struct Datapath {
-    resolver: Resolver,
-    /// One for each frame of the longest batch so far, as are the layouts.
-    queries: Vec<Query>,
-    layouts: Vec<Result<Layout, DropReason>>,
-}
-
-/// The cache, with the tables behind it.
-#[derive(Default)]
-struct Resolver {
     cache: Cache,
-    /// The version of the bridge that the cache holds decisions of.
-    version: u64,
-    decision: Decision,
+    /// The bridge that the cache holds decisions of.
+    followed: Option<Bridge>,
     hits: u64,
     misses: u64,
+    columns: Box<Columns>,
+    /// One of each for every frame of the longest list so far.
+    layouts: Vec<Result<Layout, DropReason>>,
+    fates: Vec<[FateId; BATCH]>,
+    exits: Vec<Option<Exit>>,
 }
 
 impl Datapath {
@@ -84,22 +83,96 @@ impl Datapath {
         pool: &mut Pool,
         sink: &mut impl Sink,
     ) {
-        self.resolver.follow(bridge.version);
-        self.read(in_port, frames);
-        let Datapath { resolver, queries, layouts } = self;
-        let mut executor = Executor { bridge, now_secs: seconds(now_ms), pool, outlet: sink };
-        // Frames are changed where they lie, and taken from the end in one move. `drain` copies
-        // each in uneven pieces, and the processor stalls on reading those back.
-        frames.reverse();
-        for (last, (query, layout)) in (0..frames.len()).rev().zip(queries.iter().zip(layouts)) {
-            let outcome = match layout {
+        self.follow(bridge);
+        if self.layouts.len() < frames.len() {
+            self.layouts.resize(frames.len(), Err(DropReason::TruncatedEthernet));
+            self.fates.resize(frames.len().div_ceil(BATCH), [FateId::default(); BATCH]);
+            self.exits.resize(frames.len(), None);
+        }
+        for (number, batch) in frames.chunks(BATCH).enumerate() {
+            vector::widest(
+                #[inline(always)]
+                || self.classify(bridge, in_port, number, batch),
+            );
+        }
+        let mut executor = Executor::new(bridge, now_ms, pool, sink);
+        let common_exit = vector::widest(
+            #[inline(always)]
+            || self.steer(&mut executor, frames, now_ms),
+        );
+        match common_exit {
+            Some(Exit::Port { index, .. }) => executor.outlet.output_all(index, frames),
+            _ => self.scatter(&mut executor, frames),
+        }
+        self.cache.end_batch();
+    }
+
+    /// Finds the layouts and the fates of the list's batch with this number.
+    #[inline(always)]
+    fn classify(&mut self, bridge: &Bridge, in_port: PortNo, number: usize, batch: &[Frame]) {
+        let sound = self.columns.read(in_port, batch, &mut self.layouts[number * BATCH..]);
+        let fates = &mut self.fates[number];
+        let unknown = self.cache.find_rows(in_port, &self.columns, sound, fates);
+        self.cache.fates.prefetch(&fates[..batch.len()]);
+        self.hits += u64::from(sound.count_all());
+        if unknown != Rows::default() {
+            self.decide(bridge, number, unknown);
+        }
+    }
+
+    #[cold]
+    fn decide(&mut self, bridge: &Bridge, number: usize, unknown: Rows) {
+        let mut has_learned = false;
+        for row in unknown {
+            let key = self.columns.key(row);
+            let learned = if has_learned { self.cache.find(&key) } else { None };
+            self.fates[number][row] = learned.unwrap_or_else(|| {
+                (self.hits, self.misses) = (self.hits - 1, self.misses + 1);
+                let (fate, is_kept) =
+                    self.cache.insert(&key, Decision::make(bridge, &key, &mut ()));
+                has_learned |= is_kept;
+                fate
+            });
+        }
+    }
+
+    /// Counts and steers each frame, and returns their exit if all have the same.
+    #[inline(always)]
+    fn steer(
+        &mut self,
+        executor: &mut Executor<'_, impl Outlet>,
+        frames: &mut [Frame],
+        now_ms: u64,
+    ) -> Option<Exit> {
+        let (mut first, mut are_alike) = (None, true);
+        let notes = self.layouts.iter_mut().zip(self.fates.as_flattened()).zip(&mut self.exits);
+        for (frame, ((layout, &fate), noted)) in frames.iter_mut().zip(notes) {
+            let exit = match layout {
                 Ok(layout) => {
-                    let entry = resolver.entry_for(bridge, query);
-                    let plan = resolver.cache.charge(entry, frames[last].len(), now_ms);
-                    let begun = executor.begin(plan, &mut frames[last], layout);
-                    begun.or(executor.finish(plan, frames.swap_remove(last)))
+                    let fate = self.cache.fates.charge(fate, frame.len(), now_ms);
+                    executor.steer((&fate.course, &fate.plan), frame, layout)
                 }
-                Err(reason) => executor.discard(frames.swap_remove(last), *reason),
+                Err(reason) => Some(Exit::Drop(*reason)),
+            };
+            are_alike &= match exit {
+                Some(Exit::Port { index, .. }) => *first.get_or_insert(index) == index,
+                _ => false,
+            };
+            *noted = exit;
+        }
+        if are_alike && first.is_some() { self.exits[0] } else { None }
+    }
+
+    /// Takes each frame to its own exit, and runs the plans that have several.
+    fn scatter<S: Sink>(&mut self, executor: &mut Executor<'_, &mut S>, frames: &mut Vec<Frame>) {
+        for (at, (frame, &exit)) in frames.drain(..).zip(&self.exits).enumerate() {
+            let outcome = match (exit, &self.layouts[at]) {
+                (Some(exit), _) => executor.leave(exit, frame),
+                (None, Ok(layout)) => {
+                    let fate = self.cache.fates.get(self.fates.as_flattened()[at]);
+                    executor.run(&fate.plan, frame, *layout)
+                }
+                (None, Err(reason)) => executor.discard(frame, *reason),
             };
             if let Err(reason) = outcome {
                 executor.outlet.dropped(reason);
@@ -107,68 +180,38 @@ impl Datapath {
         }
     }
 
-    /// Parses a batch, and starts its look-ups.
-    fn read(&mut self, in_port: PortNo, frames: &[Frame]) {
-        if self.queries.len() < frames.len() {
-            self.queries.resize(frames.len(), Query::default());
-            self.layouts.resize(frames.len(), Err(DropReason::TruncatedEthernet));
+    /// Takes note of a new version of the bridge, and lets go of the one before.
+    /// [`Datapath::process`] does this too.
+    #[inline]
+    pub fn follow(&mut self, bridge: &Bridge) {
+        if self.followed.as_ref().is_none_or(|old| old.version != bridge.version) {
+            self.catch_up(bridge);
         }
-        for ((frame, query), layout) in frames.iter().zip(&mut self.queries).zip(&mut self.layouts)
-        {
-            match query.key.read_plain(in_port, frame) {
-                Some(plain) => *layout = Ok(plain),
-                None => *layout = query.key.read(in_port, frame),
-            }
+    }
+
+    #[cold]
+    fn catch_up(&mut self, new: &Bridge) {
+        let old = self.followed.replace(new.clone());
+        let old = old.filter(|old| Arc::ptr_eq(&old.ports, &new.ports));
+        match old.as_ref().and_then(|old| old.table.changes(&new.table, self.cache.patience())) {
+            Some(changes) => changes.into_iter().for_each(|rule| self.cache.follow(rule)),
+            None => self.cache.clear(),
         }
-        self.resolver.cache.guess(&mut self.queries[..frames.len()]);
     }
 
     /// Brings the rules' counters and times of last use up to date. The work is in proportion to
-    /// the entries used since the last flush.
+    /// the fates met since the last flush.
     pub fn flush(&mut self) {
-        self.resolver.cache.flush();
+        self.cache.fates.flush();
     }
 
-    /// Flushes, and lets go of the cache's rules and its memory.
+    /// Flushes, and lets go of the bridge, the cache's rules and its memory.
     pub fn release(&mut self) {
-        let Resolver { hits, misses, .. } = self.resolver;
-        *self = Datapath::default();
-        (self.resolver.hits, self.resolver.misses) = (hits, misses);
+        *self = Datapath { hits: self.hits, misses: self.misses, ..Datapath::default() };
     }
 
     /// The counts since this was made, and the cache's present size.
     pub fn stats(&self) -> CacheStats {
-        let Resolver { ref cache, hits, misses, .. } = self.resolver;
-        CacheStats { hits, misses, entries: cache.len() }
+        CacheStats { hits: self.hits, misses: self.misses, entries: self.cache.len() }
     }
-}
-
-impl Resolver {
-    #[inline]
-    fn follow(&mut self, version: u64) {
-        if self.version != version {
-            self.version = version;
-            self.cache.invalidate();
-        }
-    }
-
-    #[inline(always)]
-    fn entry_for(&mut self, bridge: &Bridge, query: &Query) -> usize {
-        let Some(entry) = self.cache.find(query) else { return self.decide(bridge, &query.key) };
-        self.hits += 1;
-        entry
-    }
-
-    #[cold]
-    fn decide(&mut self, bridge: &Bridge, key: &Key) -> usize {
-        self.misses += 1;
-        self.decision.make(bridge, key, &mut ());
-        self.cache.insert(key, &mut self.decision)
-    }
-}
-
-/// The time as the MAC table is given it.
-#[inline]
-pub(crate) fn seconds(now_ms: u64) -> u32 {
-    (now_ms / 1000) as u32
 }

@@ -101,7 +101,7 @@ impl Needs {
 }
 
 /// A header within a frame.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Header {
     Ethernet,
     Arp,

@@ -18,6 +18,14 @@ use crate::field::{ADVERTISEMENT, Field, Header, SOLICITATION, ones};
 pub(crate) const WORDS: usize = 24;
 /// The words that come from the frame and its port. The others start every frame's way as zero.
 pub(crate) const FRAME_WORDS: Range<usize> = 9..WORDS;
+/// The words that [`Key::read_plain`] may leave other than zero.
+pub(crate) const PLAIN_WORDS: [usize; 5] = [
+    Field::InPort.spec().word,
+    Field::EthDst.spec().word,
+    Field::EthSrc.spec().word,
+    Field::Ip4Dst.spec().word,
+    Field::TpDst.spec().word,
+];
 /// Two words that no rule can match hold the tags under the outer one, outermost lowest.
 const INNER_TAGS: usize = 22;
 
@@ -109,6 +117,7 @@ impl Key {
 
     /// Parses a frame and takes its fields, leaving metadata and registers as they are. The fields
     /// of headers that the frame lacks are zero.
+    #[inline]
     pub fn read(&mut self, in_port: PortNo, frame: &[u8]) -> Result<Layout, DropReason> {
         Layout::parse(frame).inspect(|layout| self.read_fields(in_port, frame, layout))
     }
@@ -287,6 +296,7 @@ mod tests {
                 if let Some(layout) = short.read_plain(PortNo(1), &frame) {
                     assert_eq!(long.read(PortNo(1), &frame), Ok(layout));
                     assert_eq!(short, long);
+                    assert!((0..WORDS).all(|word| long[word] == 0 || PLAIN_WORDS.contains(&word)));
                 }
             }
         }

@@ -8,14 +8,16 @@
 use std::fmt;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
 use vswitch_packet::DropReason;
 use vswitch_packet::layout::ethertype;
 
 use crate::action::Action;
 use crate::field::{Field, Home, Needs};
-use crate::key::{FRAGMENT_ANY, FRAGMENT_LATER, Key, TAG_PRESENT};
+use crate::key::{FRAGMENT_ANY, FRAGMENT_LATER, FRAME_WORDS, Key, TAG_PRESENT};
 use crate::plan::{Op, Plan};
 use crate::rewrite::{Patch, TagChange};
+use crate::table::TableSet;
 use crate::text::Value;
 use crate::{Bridge, PortInfo, PortNo, Rule};
 
@@ -41,49 +43,57 @@ pub(crate) trait Observer {
 
 impl Observer for () {}
 
-/// What a walk yields. It is reused from one walk to the next, to keep its allocations.
+/// What a walk yields.
 #[derive(Default)]
-pub(crate) struct Decision {
+pub(crate) struct Decision<'a> {
     pub plan: Plan,
     /// The rules that matched, once for each time that they did.
-    pub rules: Vec<Arc<Rule>>,
+    pub rules: SmallVec<[&'a Arc<Rule>; 16]>,
+    /// The tables in which a search found nothing.
+    pub missed: TableSet,
     /// The key bits that all this depends on.
     pub consulted: Key,
+    /// The frame's key bits that some search saw changed.
+    pub rewritten: Key,
 }
 
-impl Decision {
+impl<'a> Decision<'a> {
     /// Walks the tables of `bridge` with `key`.
-    pub fn make(&mut self, bridge: &Bridge, key: &Key, observer: &mut impl Observer) {
-        self.plan.ops.clear();
-        self.plan.otherwise = DropReason::Rule;
-        self.rules.clear();
-        self.consulted = Key::default();
-        self.consulted.cover(Field::InPort);
-        let outputs_left = MAX_OUTPUTS + bridge.ports.iter().len();
-        let key = key.clone();
-        let mut walk =
-            Walk { bridge, key, decision: self, observer, steps_left: MAX_STEPS, outputs_left };
+    pub fn make(bridge: &'a Bridge, key: &Key, observer: &mut impl Observer) -> Decision<'a> {
+        let mut decision = Decision::default();
+        decision.consulted.cover(Field::InPort);
+        let mut walk = Walk {
+            bridge,
+            arrived: key,
+            key: key.clone(),
+            decision: &mut decision,
+            observer,
+            steps_left: MAX_STEPS,
+            outputs_left: MAX_OUTPUTS + bridge.ports.iter().len(),
+        };
         if let Err(reason) = walk.run(0, None, 0) {
             walk.observer.remark(format_args!("{reason}, so nothing is sent"));
-            self.plan.ops.clear();
-            self.plan.otherwise = reason;
+            decision.plan.ops.clear();
+            decision.plan.otherwise = reason;
         }
-        let needed = self.plan.ops.iter().rposition(Op::sends).map_or(0, |last| last + 1);
-        self.plan.ops.truncate(needed);
+        let needed = decision.plan.ops.iter().rposition(Op::sends).map_or(0, |last| last + 1);
+        decision.plan.ops.truncate(needed);
+        decision
     }
 }
 
 /// One walk. An error from any of its steps drops the frame, and cancels its earlier outputs.
-struct Walk<'a, O> {
+struct Walk<'a, 'w, O> {
     bridge: &'a Bridge,
+    arrived: &'w Key,
     key: Key,
-    decision: &'a mut Decision,
-    observer: &'a mut O,
+    decision: &'w mut Decision<'a>,
+    observer: &'w mut O,
     steps_left: usize,
     outputs_left: usize,
 }
 
-impl<'a, O: Observer> Walk<'a, O> {
+impl<'a, O: Observer> Walk<'a, '_, O> {
     /// Runs the rule found in `table`, and those that it goes on to.
     fn run(&mut self, table: u8, as_port: Option<PortNo>, depth: usize) -> Result<(), DropReason> {
         let mut found = self.look_up(table, as_port, depth)?;
@@ -106,14 +116,20 @@ impl<'a, O: Observer> Walk<'a, O> {
         let in_port = self.key.in_port();
         self.key.put(Field::InPort, as_port.unwrap_or(in_port).0);
         let found = self.bridge.table.lookup(table, &self.key, &mut self.decision.consulted);
+        for word in FRAME_WORDS {
+            self.decision.rewritten[word] |= self.key[word] ^ self.arrived[word];
+        }
         self.key.put(Field::InPort, in_port.0);
         self.observer.looked_up(depth, table, found.map(Arc::as_ref));
         match found {
             Some(rule) if rule.actions.is_empty() => self.blame(DropReason::Rule),
             Some(_) => {}
-            None => self.blame(DropReason::TableMiss),
+            None => {
+                self.blame(DropReason::TableMiss);
+                self.decision.missed.insert(table);
+            }
         }
-        self.decision.rules.extend(found.cloned());
+        found.into_iter().for_each(|rule| self.decision.rules.push(rule));
         Ok(found.map(Arc::as_ref))
     }
 

@@ -11,12 +11,12 @@ use crate::field::{Field, Header, Home, ones};
 use crate::key::{TAG_PRESENT, find_nd_option};
 
 const ICMP_FIELD: usize = 2;
-const IPV4_SOURCE: u8 = 12;
+pub(crate) const IPV4_SOURCE: u8 = 12;
 const IPV6_SOURCE: u8 = 8;
 const IPV6_DESTINATION: u8 = 24;
 
 /// New bits for up to eight bytes of a header. Offset and length are even, as checksums need.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Patch {
     header: Header,
     offset: u8,
@@ -27,7 +27,7 @@ pub(crate) struct Patch {
 }
 
 /// A change to the outer VLAN tag, with control information as `vlan_tci` has it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum TagChange {
     Push {
         ethertype: u16,
@@ -95,6 +95,21 @@ impl Patch {
             Some(Patch { header, offset, len, value: align(value & mask), mask: align(mask) })
         });
         halves.filter(|patch| patch.mask != 0)
+    }
+
+    pub fn header(&self) -> Header {
+        self.header
+    }
+
+    /// Where it starts in its header.
+    pub fn offset(&self) -> usize {
+        self.offset.into()
+    }
+
+    /// The value and the mask of each byte.
+    pub fn bytes(&self) -> impl Iterator<Item = (u8, u8)> {
+        let bytes = self.value.to_be_bytes().into_iter().zip(self.mask.to_be_bytes());
+        bytes.skip(8 - usize::from(self.len))
     }
 
     /// Applies the patch to a frame whose protocol has the header. The fields of neighbour
@@ -180,9 +195,10 @@ impl Patch {
 }
 
 impl Change {
+    /// Of the two spellings of zero, this gives the one that summing afresh would.
     #[inline]
     fn adjust(self, finished: u16) -> u16 {
-        !checksum::replace(!finished, self.old, self.new)
+        !checksum::replace(!finished, self.old, self.new) % 0xffff
     }
 
     /// Follows a change of address in the transport checksum.

@@ -3,12 +3,26 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use crate::classifier::Classifier;
+use crate::classifier::{Changes, Classifier};
 use crate::key::Key;
 use crate::{Expiry, Rule, Selector};
 
 /// The number of the last table.
 pub(crate) const LAST_TABLE: u8 = 254;
+
+/// Some table numbers.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(crate) struct TableSet([u64; 4]);
+
+impl TableSet {
+    pub fn insert(&mut self, table: u8) {
+        self.0[usize::from(table / 64)] |= 1 << (table % 64);
+    }
+
+    pub fn contains(&self, table: u8) -> bool {
+        self.0[usize::from(table / 64)] >> (table % 64) & 1 != 0
+    }
+}
 
 /// The 255 tables of a bridge.
 ///
@@ -100,6 +114,20 @@ impl FlowTable {
             timed.filter_map(|rule| rule.expiry(now_ms).map(|why| (rule.clone(), why))).collect();
         expired.sort_by_key(|(rule, _)| rule.id());
         expired
+    }
+
+    /// The rules that only one of the two has, unless they are more than `limit`. The work is in
+    /// proportion to what the two do not share.
+    pub(crate) fn changes<'a>(
+        &'a self,
+        other: &'a FlowTable,
+        limit: usize,
+    ) -> Option<Vec<&'a Arc<Rule>>> {
+        let mut changes = Changes { rules: Vec::new(), limit };
+        for table in 0..self.tables.len().max(other.tables.len()) {
+            changes.between(self.tables.get(table), other.tables.get(table))?;
+        }
+        Some(changes.rules)
     }
 
     /// The rule of `table` that applies to `key`. Adds the bits that decide it to `consulted`.

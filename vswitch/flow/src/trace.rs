@@ -8,7 +8,6 @@ use vswitch_packet::{DropReason, Frame, Pool};
 use vswitch_services::Arrival;
 
 use crate::action::Action;
-use crate::datapath::seconds;
 use crate::field::Field;
 use crate::key::Key;
 use crate::pattern::Match;
@@ -58,17 +57,14 @@ pub struct Output {
 /// Follows `probe` through `bridge`. Nothing is learned or counted.
 pub fn trace(bridge: &Bridge, probe: &Probe, now_ms: u64) -> Trace {
     let mut key = probe.start.clone();
-    let mut layout = match key.read(probe.in_port, &probe.frame) {
+    let layout = match key.read(probe.in_port, &probe.frame) {
         Ok(layout) => layout,
         Err(reason) => return Trace { dropped: Some(reason), ..Trace::default() },
     };
-    let (mut tracer, mut decision) = (Tracer::default(), Decision::default());
-    decision.make(bridge, &key, &mut tracer);
-    let pool = &mut Pool::default();
-    let mut executor = Executor { bridge, now_secs: seconds(now_ms), pool, outlet: tracer };
-    let mut frame = probe.frame.clone();
-    let begun = executor.begin(&decision.plan, &mut frame, &mut layout);
-    let dropped = begun.or(executor.finish(&decision.plan, frame)).err();
+    let (mut tracer, mut pool) = (Tracer::default(), Pool::default());
+    let plan = Decision::make(bridge, &key, &mut tracer).plan;
+    let mut executor = Executor::new(bridge, now_ms, &mut pool, tracer);
+    let dropped = executor.run(&plan, probe.frame.clone(), layout).err();
     let Tracer { steps, outputs, .. } = executor.outlet;
     Trace { flow: describe(&key), steps, outputs, dropped }
 }

@@ -1,7 +1,7 @@
 //! The Internet checksum (RFC 1071), its incremental update (RFC 1624), and SCTP's CRC.
 
 use crate::layout::{protocol, read16, write16};
-use crate::{Checksum, Frame, Layout};
+use crate::{Checksum, Frame, Layout, vector};
 
 /// Where the checksum is in an IPv4 header.
 pub const IPV4_FIELD: usize = 10;
@@ -12,9 +12,23 @@ pub const UDP_FIELD: usize = 6;
 /// Where the checksum is in an SCTP header.
 pub const SCTP_FIELD: usize = 8;
 
+/// Shorter runs are not worth a call to the vector code.
+const LONG: usize = 128;
+
 /// The one's-complement sum of `bytes`, not complemented.
 #[inline]
 pub fn sum(bytes: &[u8]) -> u16 {
+    if bytes.len() < LONG {
+        return portable_sum(bytes);
+    }
+    vector::widest(
+        #[inline(always)]
+        || portable_sum(bytes),
+    )
+}
+
+#[inline(always)]
+fn portable_sum(bytes: &[u8]) -> u16 {
     // The sum does not depend on byte order, and this form compiles to vector additions.
     let (words, rest) = bytes.as_chunks::<4>();
     let mut last = [0; 4];
@@ -111,6 +125,17 @@ mod tests {
         assert_eq!(sum(&[0x00, 0x01, 0xf2, 0x03, 0xf4, 0xf5, 0xf6, 0xf7]), 0xddf2);
         assert_eq!(sum(&[0x12, 0x34, 0x56]), 0x6834);
         assert_eq!(sum(&[0xff; 70_000]), 0xffff);
+    }
+
+    #[test]
+    fn vector_sums_are_those_of_the_portable_code_at_every_length_and_alignment() {
+        let bytes: Vec<u8> = (0..700_u32).map(|at| (at * at * 31 / 7) as u8).collect();
+        for run in (0..40).flat_map(|start| (start..bytes.len()).map(move |end| start..end)) {
+            let run = &bytes[run];
+            let word = |pair: &[u8]| u16::from_be_bytes([pair[0], *pair.get(1).unwrap_or(&0)]);
+            let by_words = run.chunks(2).map(word).fold(0, add);
+            assert_eq!((sum(run), portable_sum(run)), (by_words, by_words));
+        }
     }
 
     #[test]

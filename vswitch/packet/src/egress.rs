@@ -1,7 +1,7 @@
 //! Fits frames to the port that they leave by.
 
 use crate::layout::{ETHERNET_LEN, TAG_LEN};
-use crate::{DropCounts, DropReason, Frame, GsoKind, MAX_FRAME, Pool, Segmenter};
+use crate::{Checksum, DropCounts, DropReason, Frame, GsoKind, MAX_FRAME, Pool, Segmenter};
 use crate::{checksum, coalesce};
 
 /// What a port can take.
@@ -33,6 +33,9 @@ impl Egress {
         pool: &mut Pool,
         drops: &mut DropCounts,
     ) {
+        if !self.coalesce && fitted.is_empty() && frames.iter().all(|it| self.takes_as_is(it)) {
+            return std::mem::swap(frames, fitted);
+        }
         let mut rest = frames.drain(..);
         loop {
             let joined = if self.coalesce { coalesce::join(rest.as_slice(), pool) } else { None };
@@ -50,6 +53,18 @@ impl Egress {
                 drops.add(reason, 1);
             }
         }
+    }
+
+    #[inline]
+    fn longest(&self) -> usize {
+        MAX_FRAME.min(ETHERNET_LEN + TAG_LEN + self.mtu)
+    }
+
+    #[inline]
+    fn takes_as_is(&self, frame: &Frame) -> bool {
+        frame.offload.gso.is_none()
+            && frame.len() <= self.longest()
+            && (self.offloads || !matches!(frame.offload.checksum, Checksum::Pending { .. }))
     }
 
     #[inline]
@@ -84,7 +99,7 @@ impl Egress {
     /// A segment that is too long is dropped, not cut shorter: its size is the sender's choice.
     #[inline]
     fn must_cut(&self, frame: &Frame) -> Result<Option<Segmenter>, DropReason> {
-        let longest = MAX_FRAME.min(ETHERNET_LEN + TAG_LEN + self.mtu);
+        let longest = self.longest();
         let Some(gso) = frame.offload.gso else {
             return if frame.len() > longest { Err(DropReason::TooBig) } else { Ok(None) };
         };
@@ -110,7 +125,6 @@ impl Egress {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Checksum;
     use crate::build::Packet;
 
     fn fit(egress: Egress, mut frames: Vec<Frame>) -> (Vec<Frame>, DropCounts) {

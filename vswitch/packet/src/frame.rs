@@ -41,6 +41,18 @@ impl Frame {
         frame
     }
 
+    /// How many bytes it has.
+    #[inline]
+    pub fn len(&self) -> usize {
+        (self.end - self.start) as usize
+    }
+
+    /// Whether it has no bytes.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.end == self.start
+    }
+
     /// The memory that this frame holds on to.
     #[inline]
     pub fn footprint(&self) -> usize {

@@ -14,6 +14,7 @@ mod mac;
 mod offload;
 mod pool;
 mod segment;
+pub mod vector;
 pub mod vnet;
 
 pub use drops::{DropCounts, DropReason};

@@ -127,9 +127,16 @@ impl Set {
 
     #[inline]
     fn find(&self, key: u64) -> Option<Station<'_>> {
-        (0..WAYS)
-            .filter(|&way| self.keys[way].load(Relaxed) == key)
-            .find_map(|way| self.read(way).filter(|station| station.key == key))
+        // All ways are compared at once: the processor cannot guess at which a search would stop.
+        let is_at = |way: usize| u8::from(self.keys[way].load(Relaxed) == key);
+        let mut ways = (0..WAYS).fold(0, |ways, way| ways | is_at(way) << way);
+        while ways != 0 {
+            match self.read(ways.trailing_zeros() as usize) {
+                Some(station) if station.key == key => return Some(station),
+                _ => ways &= ways - 1,
+            }
+        }
+        None
     }
 
     /// The slot that is least missed: a free one, else the oldest on probation, else the quietest.

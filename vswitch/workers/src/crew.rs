@@ -148,7 +148,7 @@ impl Crew {
     fn replace(&mut self, switch: Switch) {
         let old = std::mem::replace(&mut self.switch, Arc::new(switch));
         self.shared.switch.replace(&self.switch);
-        self.sync();
+        self.ask(Command::Acknowledge);
         drop(old);
     }
 

@@ -23,7 +23,9 @@ const MAX_NEWS: usize = 16_384;
 
 /// Something for a worker to do.
 pub enum Command {
-    /// Answer once the published switch is in force and the rules' counters are up to date.
+    /// Answer once the published switch is in force.
+    Acknowledge(Sender<()>),
+    /// Answer once the rules' counters are up to date too.
     Sync(Sender<()>),
     /// The same, with its counters.
     Report(Sender<Report>),

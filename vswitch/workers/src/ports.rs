@@ -52,6 +52,14 @@ impl Sink for Outputs<'_> {
     }
 
     #[inline]
+    fn output_all(&mut self, index: u32, frames: &mut Vec<Frame>) {
+        match self.outgoing.of(index) {
+            waiting if waiting.is_empty() => std::mem::swap(waiting, frames),
+            waiting => waiting.append(frames),
+        }
+    }
+
+    #[inline]
     fn dropped(&mut self, reason: DropReason) {
         self.drops.add(reason, 1);
         self.dropped += 1;
@@ -101,9 +109,11 @@ impl Ports {
     ) -> io::Result<()> {
         self.datapaths.resize_with(self.datapaths.len().max(new.bridges.len()), Datapath::default);
         for (index, datapath) in self.datapaths.iter_mut().enumerate() {
-            let exists = |switch: &Switch| matches!(switch.bridges.get(index), Some(Some(_)));
-            if exists(old) && !exists(new) {
-                datapath.release();
+            // The control thread still holds the old rules now, so it is the one to free them.
+            match (old.bridges.get(index), new.bridges.get(index)) {
+                (_, Some(Some(bridge))) => datapath.follow(bridge),
+                (Some(Some(_)), _) => datapath.release(),
+                _ => {}
             }
         }
         if Arc::ptr_eq(&self.config, &new.ports) {

@@ -201,9 +201,10 @@ impl<'a> Worker<'a> {
             match command {
                 None => break,
                 Some(Command::Stop) => return Ok(ControlFlow::Break(())),
+                // Whoever asked may have stopped waiting.
+                Some(Command::Acknowledge(done)) => _ = done.send(()),
                 Some(Command::Sync(done)) => {
                     self.ports.flush_counters();
-                    // Whoever asked may have stopped waiting.
                     let _ = done.send(());
                 }
                 Some(Command::Report(answer)) => drop(answer.send(self.report())),

@@ -9,6 +9,7 @@
 //! first bits that no rule has, which is early for most subtables and proves that the later bits do
 //! not matter. The flow cache leaves those out, and one of its entries then serves many flows.
 
+mod changes;
 mod trie;
 
 use std::hash::BuildHasher;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 use foldhash::fast::FixedState;
 
+pub(crate) use self::changes::Changes;
 use self::trie::{Node, Path};
 use crate::Rule;
 use crate::action::Action;

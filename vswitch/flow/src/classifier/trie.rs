@@ -239,6 +239,36 @@ impl Node {
         false
     }
 
+    /// The same for two nodes exactly if they are one.
+    pub fn address(&self) -> *const () {
+        match self {
+            Node::Leaf(rule) => Arc::as_ptr(rule).cast(),
+            Node::Branch(branch) => Arc::as_ptr(branch).cast(),
+        }
+    }
+
+    /// What the two hold for each nibble at the earlier of their forks, unless both are leaves.
+    pub fn align<'a>(
+        &'a self,
+        other: &'a Node,
+    ) -> Option<impl Iterator<Item = (Option<&'a Node>, Option<&'a Node>)>> {
+        let forks = [self, other].into_iter().filter_map(|node| match node {
+            Node::Leaf(_) => None,
+            Node::Branch(branch) => Some(branch.fork),
+        });
+        let fork = forks.min()?;
+        Some((0..16).map(move |it| (self.part(fork, 1 << it), other.part(fork, 1 << it))))
+    }
+
+    /// What it holds of the paths that have `bit` at `place`, which is not past its fork.
+    fn part(&self, place: Place, bit: u16) -> Option<&Node> {
+        match self {
+            Node::Branch(branch) if branch.fork == place => branch.child(bit),
+            Node::Branch(branch) => (place.bit(branch.stem[place.word()]) == bit).then_some(self),
+            Node::Leaf(rule) => (Path::of(rule).bit(place) == bit).then_some(self),
+        }
+    }
+
     /// The rules here and below, leaving out the nodes that are not `wanted`.
     pub fn rules(&self, wanted: fn(&Node) -> bool) -> impl Iterator<Item = &Arc<Rule>> {
         let mut pending = SmallVec::<[&Node; 8]>::from_slice(&[self]);

@@ -80,24 +80,66 @@ fn flows_share_an_entry_if_the_rules_cannot_tell_them_apart() {
 }
 
 #[test]
-fn no_count_is_lost_to_eviction_or_invalidation() {
-    let mut bench = Bench::new("priority=1,actions=2");
-    // A rule for each nibble value and position leaves no bit of the address unconsulted.
-    for shift in (0..20).step_by(4) {
-        let mask = std::net::Ipv4Addr::from_bits(0xf << shift);
-        for value in (0..16).map(|n| std::net::Ipv4Addr::from_bits(n << shift)) {
-            bench.add(rule(&format!("priority=1,ip,nw_dst={value}/{mask},actions=3")));
-        }
+fn no_count_is_lost_to_a_full_cache_or_its_restart() {
+    // Each table has a rule for each value of one nibble, so every address has a fate of its own.
+    let mut bench = Bench::new("table=5,actions=2");
+    for (table, nibble) in (0..5).flat_map(|table| (0..16).map(move |nibble| (table, nibble))) {
+        let [value, mask] =
+            [nibble, 0xf].map(|it| std::net::Ipv4Addr::from_bits(it << (table * 4)));
+        let next = table + 1;
+        bench.add(rule(&format!(
+            "table={table},ip,nw_dst={value}/{mask},actions=goto_table:{next}"
+        )));
     }
-    (0..150_000).for_each(|n| _ = bench.send(PortNo(1), udp_to(n)));
-    assert_eq!(bench.datapath.stats().entries, 1 << 17);
-    bench.add(rule("arp,actions=drop"));
-    bench.send(PortNo(1), udp_to(0));
-    assert_eq!(bench.datapath.stats().entries, 1);
+    let mut send = |addresses: std::ops::Range<u32>| {
+        addresses.for_each(|n| assert_eq!(bench.send(PortNo(1), udp_to(n)).sent.len(), 1));
+        bench.datapath.stats()
+    };
+    assert_eq!(send(0..150_000), CacheStats { hits: 0, misses: 150_000, entries: 1 << 17 });
+    assert_eq!(send(0..1000).hits, 1000);
+    assert_eq!(send(150_000..263_145).entries, 1000);
     bench.datapath.release();
-    let counted = &bench.select("priority=1", true)[0];
-    assert_eq!((counted.packets(), counted.bytes()), (150_001, 150_001 * 42));
+    let counted = &bench.select("table=5", false)[0];
+    assert_eq!((counted.packets(), counted.bytes()), (264_145, 264_145 * 42));
     assert_eq!(Arc::strong_count(counted), 2);
+}
+
+#[test]
+fn a_change_of_rules_costs_only_the_entries_that_it_could_touch() {
+    let route = |n: u32| rule(&format!("priority=5,ip,nw_dst=10.0.0.{n},actions=2"));
+    let mut bench = Bench::new("");
+    (0..100).for_each(|n| bench.add(route(n)));
+    let misses = |bench: &mut Bench| {
+        let before = bench.datapath.stats().misses;
+        (0..100).for_each(|n| _ = bench.send(PortNo(1), udp_to(0x0a00_0000 + n)));
+        bench.datapath.stats().misses - before
+    };
+    assert_eq!(misses(&mut bench), 100);
+    for (added, expected) in [
+        ("priority=9,ip,nw_dst=11.0.0.0/8,actions=3", 0),
+        ("priority=4,ip,actions=3", 0),
+        ("table=1,priority=9,actions=3", 0),
+        ("priority=9,ip,nw_dst=10.0.0.16/30,actions=3", 4),
+        ("priority=5,ip,nw_dst=10.0.0.7,actions=3", 1),
+    ] {
+        bench.add(rule(added));
+        assert_eq!(misses(&mut bench), expected, "{added}");
+    }
+    bench.bridge.table.remove(&route(50));
+    bench.bridge.version += 1;
+    assert_eq!(misses(&mut bench), 1);
+    assert_eq!(bench.route("in_port=1,ip,nw_dst=10.0.0.50"), Ok(vec![3]));
+}
+
+#[test]
+fn a_new_rule_takes_the_frames_that_an_earlier_table_rewrites_to_match_it() {
+    let mut bench = Bench::new(
+        "ip,nw_dst=10.0.0.1,actions=mod_nw_dst:10.9.9.9,goto_table:1
+         table=1,priority=1,actions=2",
+    );
+    assert_eq!(bench.route("in_port=1,ip,nw_dst=10.0.0.1"), Ok(vec![2]));
+    bench.add(rule("table=1,priority=2,ip,nw_dst=10.9.9.9,actions=3"));
+    assert_eq!(bench.route("in_port=1,ip,nw_dst=10.0.0.1"), Ok(vec![3]));
 }
 
 #[test]

@@ -86,9 +86,13 @@ impl Bench {
     }
 
     fn send(&mut self, in_port: PortNo, frame: Frame) -> Fates {
+        self.send_all(in_port, vec![frame])
+    }
+
+    fn send_all(&mut self, in_port: PortNo, mut frames: Vec<Frame>) -> Fates {
         let Bench { bridge, datapath, pool, now_ms } = self;
         let mut fates = Fates::default();
-        datapath.process(bridge, in_port, &mut vec![frame], *now_ms, pool, &mut fates);
+        datapath.process(bridge, in_port, &mut frames, *now_ms, pool, &mut fates);
         fates
     }
 

@@ -5,6 +5,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use vswitch_packet::Layout;
+use vswitch_packet::build::Packet;
 use vswitch_packet::layout::{ETHERNET_LEN, TAG_AT, TAG_LEN, read16, write16};
 
 use super::*;
@@ -214,6 +215,52 @@ proptest! {
         bench.datapath.flush();
         for (rule, packets) in &model.0 {
             prop_assert_eq!(bench.bridge.table.get(rule).unwrap().packets(), *packets);
+        }
+    }
+
+    #[test]
+    fn batches_meet_the_rules_as_they_are_after_each_single_change(
+        rules in vec(rules(), 1..60),
+        deleted in vec(any::<Index>(), 30),
+        probes in vec(probes(), 1..150),
+    ) {
+        let (mut bench, mut model) = (Bench::new(""), Model::default());
+        let frames: Vec<_> = probes.into_iter().map(|probe| probe.frame).collect();
+        let additions = rules.into_iter().map(|rule| (vec![rule], Vec::new()));
+        for (added, deleted) in additions.chain(deleted.into_iter().map(|it| (Vec::new(), vec![it]))) {
+            change(&mut bench, &mut model, added, deleted);
+            let mut expected = Fates::default();
+            for frame in &frames {
+                let traced = trace(&bench.bridge, &Probe::new(PortNo(1), frame.clone()), 0);
+                expected.sent.extend(traced.outputs.into_iter().map(|it| (it.index, it.frame)));
+                expected.dropped.extend(traced.dropped);
+            }
+            prop_assert_eq!(bench.send_all(PortNo(1), frames.clone()), expected);
+        }
+    }
+
+    #[test]
+    fn a_stamp_gives_the_bytes_that_its_patches_would(
+        actions in vec(
+            one_of(
+                "dec_ttl mod_nw_src:0.0.0.0 mod_nw_src:10.1.2.3 mod_nw_dst:255.255.255.255 \
+                 mod_tp_src:0 mod_tp_dst:65535 mod_nw_tos:184 mod_nw_ecn:1 load:5->ip_dst[3..9] \
+                 mod_dl_src:2:3:4:5:6:7 load:1->eth_dst[40] mod_vlan_vid:9 pop_vlan",
+            ),
+            1..6,
+        ),
+        damage in vec((any::<[u8; 10]>(), one_of("0 0 65535 1 40000"), any::<bool>()), 64),
+    ) {
+        let mut bench = Bench::new(&format!("ip,actions={},2", actions.join(",")));
+        for (at, (bytes, checksum, is_pending)) in damage.into_iter().enumerate() {
+            let (packet, field) = [(Packet::tcp4(), 50), (Packet::udp4(), 40)][at % 2];
+            let mut frame = if is_pending { packet.pending(b"abc") } else { packet.frame(b"abc") };
+            // Every other pair has addresses and ports of all zeros and all ones.
+            let bytes = bytes.map(|it| if at & 2 == 0 { it } else { (it & 1) * 0xff });
+            frame[26..36].copy_from_slice(&bytes);
+            [24, field].into_iter().for_each(|at| write16(&mut frame, at, checksum.parse().unwrap()));
+            let traced = trace(&bench.bridge, &Probe::new(PortNo(1), frame.clone()), 0);
+            prop_assert_eq!(&bench.send(PortNo(1), frame).sent[0].1, &traced.outputs[0].frame);
         }
     }
 
