@@ -24,3 +24,4 @@ mod socket;
 mod state;
 mod tunnel;
 mod workers;
+mod workloads;
