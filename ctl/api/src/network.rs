@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use ipnet::IpNet;
 
 use crate::nat::{NatOptions, NatSettings};
+use crate::port::Toggle;
 
 choices! {
     /// How a network routes.
@@ -174,6 +175,9 @@ parameters! {
         /// How many floods of each kind may start here in a second.
         #[arg(long, value_name = "N")]
         pub flood_rate: Option<u32>,
+        /// Whether the flows to a busy neighbour are spread over several workers. On at first.
+        #[arg(long)]
+        pub lanes: Option<Toggle>,
         /// How it gets through NATs.
         #[command(flatten)]
         #[serde(default)]
@@ -274,6 +278,8 @@ reports! {
         pub demand_idle: u64,
         /// Floods of each kind that may start here in a second.
         pub flood_rate: u32,
+        /// Whether the flows to a busy neighbour are spread over several workers.
+        pub lanes: bool,
         /// How it gets through NATs.
         pub nat: NatSettings,
         /// How many callers were turned away.
@@ -327,6 +333,8 @@ reports! {
         pub next_hop: Option<String>,
         /// The far end's UDP address, if the link is direct.
         pub remote: Option<String>,
+        /// How many parallel links carry its frames in place of that one, each on its own worker.
+        pub lanes: usize,
         /// The smoothed round trip.
         pub rtt_ms: Option<f64>,
         /// The share of QUIC packets that were lost on the way to it, from 0 to 1.

@@ -97,7 +97,7 @@ impl Pair {
             node
         });
         let mut pair = Pair { nodes, now, link: None, last_probe: vec![0; 14] };
-        pair.nodes[0].endpoint.dial(Call { peer: None, route: Route::to(address(1)), tag: 0 }, now);
+        pair.nodes[0].endpoint.dial(Call::new(None, Route::to(address(1)), 0), now);
         (0..3).for_each(|_| pair.exchange());
         pair
     }

@@ -92,7 +92,7 @@ impl Network {
         self.machines[machine].activity = Activity::Applying { token, key, name };
         let stations = &mut self.links.underlay.stations;
         (stations[machine].running, stations[machine].side) = (true, stations[via].side);
-        let call = Call { peer: None, route: Route::to(address_of(via)), tag: 0 };
+        let call = Call::new(None, Route::to(address_of(via)), 0);
         self.links.dial(machine, call, true, self.now_ms);
         machine
     }

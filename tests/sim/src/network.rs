@@ -259,12 +259,7 @@ impl Network {
             Action::Dial { way: Way::Direct(contact), peer, tag, .. } => {
                 let remote = contact.address().expect("simulated machines have no DNS names");
                 self.calls += 1;
-                self.links.dial(
-                    machine,
-                    Call { peer, route: Route::to(remote), tag },
-                    false,
-                    at_ms,
-                );
+                self.links.dial(machine, Call::new(peer, Route::to(remote), tag), false, at_ms);
             }
             // No NAT is simulated, so no relay is, and a call through one goes unanswered.
             Action::Dial { .. } => {}

@@ -8,6 +8,7 @@
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
+use serde_json::Value;
 use vswitch_lab::{
     Conditions, Emulator, Host, Lab, PATIENCE, Ping, Rate, Result, Switch, Traffic, Wire, until,
 };
@@ -99,6 +100,54 @@ fn it_works_with_several_workers_with_epoll_and_without_offloads() -> Result<()>
         }
     }
     Ok(())
+}
+
+#[test]
+fn a_busy_pair_spreads_its_flows_over_the_workers_of_both() -> Result<()> {
+    let lab = Lab::new()?;
+    let pair = Pair::cabled(&lab, &format!("--cores {}", two_cores()))?;
+    let lanes = |end: &Switch| Ok(number(&end.json("peer list lab")?[0]["lanes"]));
+    let until_lanes = |count, traffic| {
+        until("the number of lanes to change", || {
+            pair.traffic()?.tcp(traffic)?;
+            let [a, b] = &pair.switches;
+            Ok(((lanes(a)?, lanes(b)?) == (count, count)).then_some(()))
+        })
+    };
+    let sockets = || -> Result<usize> {
+        let both = pair.hosts.iter().map(|host| Ok(host.sh("ss -Hua")?.lines().count()));
+        both.sum()
+    };
+    let before = sockets()?;
+    until_lanes(2, 4 * MIB)?;
+    assert_eq!(sockets()?, before + 2);
+    assert!(pair.switches[0].cli("peer list lab")?.contains("direct, 2 lanes"));
+
+    // Nothing answers these flows, so all that the receiver's workers count has come by a link.
+    for (from, to) in [(0, 1), (1, 0)] {
+        let target = format!("10.99.0.{}:80", to + 1);
+        let flows = Traffic::new(&pair.hosts[from], &pair.hosts[to], &target)?;
+        until("both workers of the receiver to have frames", || {
+            for _ in 0..16 {
+                let arrived = flows.udp(50, 700)?;
+                assert!(arrived.len() > 25 && arrived.is_sorted(), "{arrived:?}");
+            }
+            let workers = pair.switches[to].json("workers")?;
+            let is_at_work = |it: &Value| it["frames_per_second"].as_f64() > Some(40.0);
+            Ok(items(&workers).iter().all(is_at_work).then_some(()))
+        })?;
+    }
+
+    pair.switches[1].cli("net set lab --lanes off")?;
+    until_lanes(0, 4 * MIB)?;
+    until("the lanes' sockets to close", || Ok((sockets()? == before).then_some(())))?;
+    pair.switches[1].cli("net set lab --lanes on")?;
+    until_lanes(2, 4 * MIB)?;
+    pair.switches[1].cli("net set lab --demand-idle 1")?;
+    pair.switches[0].cli("net set lab --demand-idle 1")?;
+    until("idle lanes to go", || Ok((sockets()? == before).then_some(())))?;
+    pair.assert_never_unlinked();
+    pair.assert_carries(1500)
 }
 
 #[test]

@@ -15,7 +15,7 @@ use vswitch_packet::{DropCounts, DropReason, Pool};
 use crate::identity::{NodeId, Secret};
 use crate::link::{Link, LinkStats, Pulse};
 use crate::tls::ANY_NODE;
-use crate::transport::{Cid, endpoint_config, short_header_cid, transport_config};
+use crate::transport::{Cid, endpoint_config, first_cid, short_header_cid, transport_config};
 use crate::{Call, Event, Intake, LinkId, Parcel, Route, Tls, earliest};
 
 /// With this many strangers connected, a caller must first show that its address is its own.
@@ -134,6 +134,9 @@ impl Endpoint {
         let name = call.peer.map_or(ANY_NODE.to_owned(), NodeId::dns_name);
         let mut config = ClientConfig::new(self.settings.tls.client.clone());
         config.transport_config(self.transport(call.route));
+        if let Some(lane) = call.lane {
+            config.initial_dst_cid_provider(Arc::new(move || first_cid(lane)));
+        }
         match self.quic.connect(now, config, call.route.nominal(), &name) {
             Ok(new) => self.insert(new, call.route, Some(call), now),
             Err(error) => {

@@ -20,6 +20,15 @@ pub struct Call {
     pub route: Route,
     /// A number of the caller's, to know the answer by.
     pub tag: u64,
+    /// Its number, if it is one of several to the same node. That picks the worker that answers.
+    pub lane: Option<u8>,
+}
+
+impl Call {
+    /// One that is no lane.
+    pub fn new(peer: Option<NodeId>, route: Route, tag: u64) -> Call {
+        Call { peer, route, tag, lane: None }
+    }
 }
 
 /// Something that the control plane should know.

@@ -10,8 +10,14 @@ use crate::NodeId;
 pub struct SocketNo(pub u32);
 
 impl SocketNo {
-    /// The socket on the network's port. Any other was opened for a birthday search.
+    /// The socket on the network's port. Any other was opened for a birthday search or a lane.
     pub const MAIN: SocketNo = SocketNo(0);
+
+    /// Moves on to the next number that is not the main socket's, and returns it.
+    pub fn advance(&mut self) -> SocketNo {
+        self.0 = self.0.checked_add(1).unwrap_or(1);
+        *self
+    }
 }
 
 /// Where packets go, or where they came from.

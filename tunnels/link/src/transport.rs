@@ -44,6 +44,13 @@ pub fn short_header_cid(datagram: &[u8]) -> Option<Cid> {
     rest.first_chunk().copied().filter(|_| first & LONG_HEADER == 0)
 }
 
+/// A first connection ID, which the kernel at the far end steers to the worker that `index` names.
+pub fn first_cid(index: u8) -> ConnectionId {
+    let mut bytes: [u8; 16] = random();
+    bytes[0] = index;
+    ConnectionId::new(&bytes)
+}
+
 pub fn endpoint_config(secret: &Secret, worker: u8) -> Arc<EndpointConfig> {
     // Both keys outlive a restart, so that the new process can reset the links of the old one.
     let mut config = EndpointConfig::new(Arc::new(secret.derive(b"stateless reset").hmac_key()));

@@ -71,7 +71,7 @@ impl Pair {
             capacity: usize::MAX,
             bursts: Vec::new(),
         };
-        let call = Call { peer: Some(callee), route: Route::to(pair.nodes[1].address), tag: 0 };
+        let call = Call::new(Some(callee), Route::to(pair.nodes[1].address), 0);
         pair.nodes[0].endpoint.dial(call, pair.now);
         pair.run(200);
         pair

@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use foldhash::HashMap;
 use vswitch_link::{
-    Datagram, Endpoint, Event, Intake, LinkId, NO_ANSWER, NodeId, Parcel, Route, SocketNo, Wire,
-    earliest, worker_of,
+    Call, Datagram, Endpoint, Event, Intake, LinkId, NO_ANSWER, NodeId, Parcel, Route, SocketNo,
+    Wire, earliest, worker_of,
 };
 use vswitch_packet::{DropCounts, DropReason, Frame, Pool};
 
@@ -76,12 +76,19 @@ impl<U: Underlay> Wire for Junction<'_, U> {
     }
 }
 
+fn lane_socket(call: Call) -> Option<SocketNo> {
+    match (call.lane, call.route) {
+        (Some(_), Route::Direct { socket, .. }) => Some(socket),
+        _ => None,
+    }
+}
+
 /// An endpoint whose links find their own paths.
 ///
 /// After handing it anything, call [`Traversal::collect`] and then [`Traversal::flush`], and pass
 /// on its [`Traversal::handoffs`]; call them again by its [`Traversal::deadline`].
 pub struct Traversal {
-    /// For calls, messages and counters. Admission, parcels and datagrams go through the methods here.
+    /// For messages and counters. Calls, admission, parcels and datagrams go through the methods here.
     pub endpoint: Endpoint,
     worker: u8,
     workers: usize,
@@ -93,7 +100,9 @@ pub struct Traversal {
     stirred: Vec<LinkId>,
     /// No other pilot has anything to do before this.
     wake_at: Option<Instant>,
-    last_socket: u32,
+    last_socket: SocketNo,
+    /// The socket from which each lane was called.
+    lane_sockets: HashMap<LinkId, SocketNo>,
     orphaned_sockets: Vec<SocketNo>,
     /// Carried packets that have come, each with the neighbour that sent it, and those to go.
     inbound: Vec<(NodeId, Parcel)>,
@@ -115,7 +124,8 @@ impl Traversal {
             tags: HashMap::default(),
             stirred: Vec::new(),
             wake_at: None,
-            last_socket: 0,
+            last_socket: SocketNo::MAIN,
+            lane_sockets: HashMap::default(),
             orphaned_sockets: Vec::new(),
             inbound: Vec::new(),
             outbound: Vec::new(),
@@ -130,6 +140,16 @@ impl Traversal {
             self.pilots.values_mut().for_each(|pilot| pilot.note_new_offer(now));
             self.stirred.extend(self.pilots.keys());
         }
+    }
+
+    /// Makes a call. A lane gets a socket of its own, for as long as it lasts: the kernel joins
+    /// datagrams between the same ports, and hands them all to one worker.
+    pub fn dial(&mut self, mut call: Call, now: Instant, underlay: &mut impl Underlay) {
+        if let (Some(_), Route::Direct { socket, .. }) = (call.lane, &mut call.route) {
+            *socket = self.last_socket.advance();
+            underlay.open_socket(*socket);
+        }
+        self.endpoint.dial(call, now);
     }
 
     /// Lets a link's frames in and starts to keep its path, or with `None` stops both.
@@ -307,12 +327,15 @@ impl Traversal {
         for event in self.endpoint.events().collect::<Vec<_>>() {
             match &event {
                 &Event::Up { link, peer, route, call } => {
+                    self.lane_sockets.extend(call.and_then(lane_socket).map(|it| (link, it)));
                     let Some(secret) = self.endpoint.path_secret(link) else { continue };
                     let seal = Seal::new(&secret, self.mark, call.is_some());
                     self.tags.insert(seal.tag, link);
                     self.pilots.insert(link, Pilot::new(peer, route, seal, call.is_some(), now));
                 }
+                &Event::DialFailed { call, .. } => self.orphaned_sockets.extend(lane_socket(call)),
                 Event::Down { link, .. } => {
+                    self.orphaned_sockets.extend(self.lane_sockets.remove(link));
                     if let Some(pilot) = self.pilots.remove(link) {
                         self.tags.remove(&pilot.seal.tag);
                         self.orphaned_sockets.extend(pilot.sockets());

@@ -6,6 +6,7 @@ use vswitch_link::identity::Certificate;
 use vswitch_nat::discovery::Witness;
 
 use crate::membership::{Application, Statement, Verdict};
+use crate::node::Wish;
 
 /// Why a node wants a link, by what the far end is to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,10 +54,12 @@ pub type Boot = (u64, u32);
 #[serde(rename_all = "snake_case")]
 pub enum Message {
     /// The first message each way. The statements show that the sender is a member. A `pinned`
-    /// link serves one of the caller's locators, and is no part of the ring.
+    /// link serves one of the caller's locators, or is a `lane`, and is no part of the ring.
     Hello {
         boot: Boot,
         pinned: bool,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        lane: Option<u8>,
         statements: Vec<Statement>,
     },
     /// The sender lets the link's frames in.
@@ -69,6 +72,8 @@ pub enum Message {
     },
     /// The sender has no room for another link of the kind that was wanted.
     Decline {},
+    /// What the sender wants of lanes has changed.
+    Lanes(Wish),
     /// Asks whether the link is alive, because its node has called again.
     Ping {},
     Pong {},

@@ -28,6 +28,8 @@ pub struct Tuning {
     pub demand_idle: u64,
     /// Floods of each kind that may start here in a second.
     pub flood_rate: u32,
+    /// Whether the flows to a busy neighbour are spread over several workers.
+    pub lanes: bool,
 }
 
 impl Default for Tuning {
@@ -39,6 +41,7 @@ impl Default for Tuning {
             demand_down: 10_000,
             demand_idle: 60,
             flood_rate: 10_000,
+            lanes: true,
         }
     }
 }
@@ -92,4 +95,6 @@ pub struct Settings {
     pub reach: Reach,
     /// The UDP port of its links.
     pub port: u16,
+    /// How many workers run its links.
+    pub workers: usize,
 }

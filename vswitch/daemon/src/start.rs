@@ -153,7 +153,8 @@ impl Daemon {
         let (binder, mut nodes) = (Binder { workers, offloads }, Nodes::default());
         for (name, network) in &config.networks {
             let roster = rosters.remove(&network.id).expect("each network is loaded with a roster");
-            let node = Node::new(network.clone(), roster, binder.bind(network.listen), clock.now());
+            let sockets = binder.bind(network.listen);
+            let node = Node::new(network.clone(), roster, sockets, workers, clock.now());
             nodes.insert(node.map_err(|error| StartError::Network(name.clone(), error))?);
         }
         let server = Server::open(&options.run_dir, group, poll.registry(), LISTENER)

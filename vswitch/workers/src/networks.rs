@@ -266,17 +266,15 @@ impl Networks {
         self.commanded = true;
         let network = self.networks.iter_mut().find(|it| it.config.id == id);
         let Some(Network { config, socket, links, .. }) = network else { return };
-        let (endpoint, now) = (&mut links.endpoint, context.now);
+        let (spares, io, pool) = (&mut self.spares, &mut context.io, &mut context.pool);
+        let now = context.now;
+        let mut sockets = Sockets { network: config, main: socket, spares, now, io, pool };
         match command {
-            LinkCommand::Dial(call) => endpoint.dial(call, now),
+            LinkCommand::Dial(call) => links.dial(call, now, &mut sockets),
             LinkCommand::Admit(link, leeway) => links.admit(link, leeway, now),
-            LinkCommand::Send(link, message) => endpoint.send_message(link, &message, now),
-            LinkCommand::Close(link, reason) => endpoint.close(link, reason, now),
-            LinkCommand::Emit(to, bytes) => {
-                let (spares, io, pool) = (&mut self.spares, &mut context.io, &mut context.pool);
-                let mut sockets = Sockets { network: config, main: socket, spares, now, io, pool };
-                sockets.send(Datagram::new(bytes, Route::to(to)));
-            }
+            LinkCommand::Send(link, message) => links.endpoint.send_message(link, &message, now),
+            LinkCommand::Close(link, reason) => links.endpoint.close(link, reason, now),
+            LinkCommand::Emit(to, bytes) => drop(sockets.send(Datagram::new(bytes, Route::to(to)))),
             LinkCommand::Probe { application, to, ttl, number } => {
                 self.with_relay(id, ports, context, |relay| {
                     relay.probe(application, to, ttl, number)

@@ -12,7 +12,7 @@ use vswitch_ports::io::{Datagrams, Io, Token};
 use crate::worker::Owner;
 use crate::{Network, NetworkId};
 
-/// A socket that was opened for a birthday search.
+/// A socket that was opened for a birthday search or a lane.
 pub struct Spare {
     pub network: NetworkId,
     pub number: SocketNo,
@@ -109,7 +109,7 @@ impl Wire for Sockets<'_> {
 }
 
 impl Underlay for Sockets<'_> {
-    /// A search goes on with the sockets that it can get.
+    /// A search goes on with the sockets that it can get, and a lane is called again later.
     fn open_socket(&mut self, number: SocketNo) {
         let network = self.network.id;
         let queue = self.network.sockets.another();

@@ -49,7 +49,7 @@ pub struct Helm<'a> {
     pub situation: &'a Situation,
     pub pulse: Pulse,
     pub may_search: bool,
-    pub last_socket: &'a mut u32,
+    pub last_socket: &'a mut SocketNo,
     pub orders: &'a mut Vec<Order>,
 }
 
@@ -61,7 +61,7 @@ struct Turn<'a> {
     far_worker: u8,
     may_search: bool,
     seal: &'a mut Seal,
-    last_socket: &'a mut u32,
+    last_socket: &'a mut SocketNo,
     orders: &'a mut Vec<Order>,
 }
 
@@ -82,9 +82,9 @@ impl Turn<'_> {
     }
 
     fn open_socket(&mut self) -> SocketNo {
-        *self.last_socket = self.last_socket.checked_add(1).unwrap_or(1);
-        self.orders.push(Order::OpenSocket(SocketNo(*self.last_socket)));
-        SocketNo(*self.last_socket)
+        let socket = self.last_socket.advance();
+        self.orders.push(Order::OpenSocket(socket));
+        socket
     }
 }
 

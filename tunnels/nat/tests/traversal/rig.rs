@@ -118,7 +118,7 @@ impl Rig {
         for (from, to, route) in
             [(A, P, Route::to(outside(P))), (B, P, Route::to(outside(P))), (A, B, carried)]
         {
-            let call = Call { peer: Some(rig.nodes[to].id), route, tag: 0 };
+            let call = Call::new(Some(rig.nodes[to].id), route, 0);
             rig.nodes[from].links.endpoint.dial(call, rig.now);
             rig.run(if to == P { 0.1 } else { 0.02 });
         }

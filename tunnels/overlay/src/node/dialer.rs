@@ -35,6 +35,8 @@ pub enum Way {
     Turn(Contact),
     /// Through this neighbour.
     Member(NodeId),
+    /// At this address, as the lane with this number.
+    Lane(SocketAddr, u8),
 }
 
 #[derive(Default)]

@@ -6,6 +6,7 @@
 mod carriers;
 mod dialer;
 mod gossip;
+mod lanes;
 mod paths;
 mod ring;
 mod routes;
@@ -26,6 +27,7 @@ use vswitch_nat::discovery::Witness;
 use self::dialer::Dialer;
 pub use self::dialer::Way;
 use self::gossip::Gossip;
+pub use self::lanes::Wish;
 use self::paths::Paths;
 use self::ring::Neighbour;
 use self::sessions::Session;
@@ -248,6 +250,7 @@ impl Overlay {
             self.review_sessions();
             self.review_ring();
             self.review_paths();
+            self.review_lanes();
             self.review_gossip();
             self.review_routes();
             self.review_signalling();

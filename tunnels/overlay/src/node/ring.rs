@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 
 use vswitch_link::{LinkId, NodeId};
 
+use super::lanes::Lanes;
 use super::shortcuts::LongLink;
 use super::{Action, Adjacency, Overlay, Standing};
 use crate::Role;
@@ -28,6 +29,7 @@ pub struct Neighbour {
     ours: Option<Role>,
     pub theirs: Option<Role>,
     unwanted_since: Option<u64>,
+    pub lanes: Lanes,
 }
 
 impl Neighbour {
@@ -76,10 +78,9 @@ impl Overlay {
         ours: Option<Role>,
         theirs: Option<Role>,
     ) {
-        match self
-            .neighbours
-            .insert(peer, Neighbour { link, ours, theirs: None, unwanted_since: None })
-        {
+        let lanes = Lanes::default();
+        let new = Neighbour { link, ours, theirs: None, unwanted_since: None, lanes };
+        match self.neighbours.insert(peer, new) {
             Some(older) => self.close(older.link, "a newer link has replaced it"),
             None => self.actions.push(Action::Linked(peer)),
         }

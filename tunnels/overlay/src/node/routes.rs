@@ -38,12 +38,13 @@ impl Overlay {
             let mut locators: Vec<_> =
                 paths.into_iter().filter_map(|path| self.paths.locator(path)).collect();
             if locators.is_empty() {
-                locators.push(Locator {
-                    address: adjacency.course.route.nominal(),
-                    weight: 1,
-                    link: adjacency.link,
-                    member: peer,
-                });
+                let address = adjacency.course.route.nominal();
+                let links = match self.lanes_to(peer) {
+                    [] => &[adjacency.link],
+                    lanes => lanes,
+                };
+                let locator = |&link| Locator { address, weight: 1, link, member: peer };
+                locators.extend(links.iter().map(locator));
             }
             locators.into_iter().for_each(|locator| ring.lib.add(peer, locator));
             ring.rib.add(peer, peer);

@@ -38,10 +38,12 @@ pub struct Session {
     pub peer: NodeId,
     pub course: Course,
     call: Option<Call>,
-    since: u64,
+    pub since: u64,
     stage: Stage,
     boot: Boot,
     pub pinned: bool,
+    /// Its number, if it is a lane.
+    pub lane: Option<u8>,
     /// The role that came with the peer's welcome, once that has come.
     welcome: Option<Option<Role>>,
     /// The role that this end's welcome named.
@@ -63,6 +65,7 @@ impl Overlay {
             return self.actions.push(Action::Close(link, "this node is not taking part"));
         }
         let pinned = call.is_some_and(|call| call.tag != RING_TAG);
+        let lane = call.and_then(|call| call.lane);
         let (since, stage, boot) = (self.alarm.now, Stage::Greeting, Boot::default());
         let session = Session {
             peer,
@@ -72,12 +75,13 @@ impl Overlay {
             stage,
             boot,
             pinned,
+            lane,
             welcome: None,
             offered: None,
         };
         self.sessions.insert(link, session);
         let statements = self.introduction(peer);
-        self.send(link, &Message::Hello { boot: self.boot, pinned, statements });
+        self.send(link, &Message::Hello { boot: self.boot, pinned, lane, statements });
     }
 
     /// What shows `peer` that this node is a member. An admin's revocation in that may undo the
@@ -97,7 +101,8 @@ impl Overlay {
         let Some(session) = self.sessions.get_mut(&link) else { return };
         let (peer, open) = (session.peer, session.is_open());
         match (session.stage, message) {
-            (Stage::Greeting, Message::Hello { boot, pinned, statements }) => {
+            (Stage::Greeting, Message::Hello { boot, pinned, lane, statements }) => {
+                session.lane = session.lane.or(lane.filter(|_| pinned));
                 (session.boot, session.pinned) = (boot, session.pinned || pinned);
                 self.hear_hello(link, peer, statements);
             }
@@ -129,6 +134,10 @@ impl Overlay {
             // The peer has opened a link that is still contending here. Rosters are compared later.
             (_, _) if !open => {}
             (_, Message::Want { role }) => self.hear_want(link, peer, role),
+            (_, Message::Lanes(wish)) => {
+                let neighbour = self.neighbours.get_mut(&peer).filter(|it| it.link == link);
+                neighbour.into_iter().for_each(|neighbour| neighbour.lanes.theirs = wish);
+            }
             (_, Message::Decline {}) => self.hear_decline(peer),
             (_, Message::Digest { digest }) => self.hear_digest(link, digest),
             (_, Message::Buckets { digests }) => self.hear_buckets(link, &digests),
@@ -241,7 +250,8 @@ impl Overlay {
             self.adopt(link, peer, offered, welcome.flatten());
             self.note_course(link, course);
             self.send(link, &Message::Digest { digest: self.roster.digest() });
-        } else if call.is_some_and(|call| !self.paths.adopt(call.tag, link, peer)) {
+        } else if call.is_some_and(|it| it.lane.is_none() && !self.paths.adopt(it.tag, link, peer))
+        {
             self.close(link, "the locator needs no further link");
         }
     }

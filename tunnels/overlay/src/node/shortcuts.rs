@@ -156,6 +156,10 @@ impl Overlay {
         }
     }
 
+    pub(super) fn is_busy_with(&self, node: NodeId) -> bool {
+        self.demand.get(&node).is_some_and(|demand| demand.busy_at.is_some())
+    }
+
     pub(super) fn want_busy_nodes(&mut self, wanted: &mut BTreeMap<NodeId, Role>) {
         let (tuning, alarm) = (self.settings.tuning, &mut self.alarm);
         self.demand.retain(|&node, demand| {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use vswitch_api::bridge::BridgeAdd;
 use vswitch_api::network::NetSet;
+use vswitch_api::port::Toggle;
 use vswitch_api::{Error, Kind};
 use vswitch_flow::PortNo;
 use vswitch_overlay::Contact;
@@ -119,6 +120,7 @@ impl Draft<'_> {
         tuning.demand_idle = within("demand_idle", demand_idle, 1..=86_400)?;
         let flood_rate = request.flood_rate.unwrap_or(tuning.flood_rate);
         tuning.flood_rate = within("flood_rate", flood_rate, 1..=100_000_000)?;
+        tuning.lanes = request.lanes.map_or(tuning.lanes, |toggle| toggle == Toggle::On);
         Ok(())
     }
 }

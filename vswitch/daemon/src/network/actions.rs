@@ -109,7 +109,8 @@ impl Daemon {
             Action::Close(link, reason) => command(link, LinkCommand::Close(link, reason)),
             Action::Dial { way, peer, local, tag } => {
                 let through_turn = matches!(way, Way::Turn(_));
-                self.dial(id, way, Dial { peer, local, through_turn, tag });
+                let lane = if let Way::Lane(_, lane) = way { Some(lane) } else { None };
+                self.dial(id, way, Dial { peer, local, through_turn, tag, lane });
             }
             Action::Judge(ticket, application) => self.judge(id, ticket, &application),
             Action::NewCredentials => {
@@ -281,7 +282,7 @@ impl Daemon {
             }
             let sockets = sockets.remove(&config.name).ok_or(Kind::Device.because("it is moving"));
             let (id, roster) = (node.id, node.overlay.roster().clone());
-            match Node::new(config, roster, sockets, self.clock.now()) {
+            match Node::new(config, roster, sockets, self.binder.workers, self.clock.now()) {
                 Ok(new) => {
                     let unsaved = self.retire(id).map(|old| old.unsaved).unwrap_or_default();
                     self.nodes.insert(Node { unsaved, save_at: Some(0), ..new });

@@ -169,8 +169,8 @@ impl Daemon {
         };
         draft.add_network(network, &roster)?;
         roster.take_changed();
-        let node =
-            Node::new(draft.config.network(&name)?.clone(), roster, Ok(sockets), self.clock.now())?;
+        let (config, workers) = (draft.config.network(&name)?.clone(), self.binder.workers);
+        let node = Node::new(config, roster, Ok(sockets), workers, self.clock.now())?;
         self.commit(draft.config, draft.change)?;
         self.nodes.insert(node);
         self.follow_host();

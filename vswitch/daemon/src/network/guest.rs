@@ -139,11 +139,8 @@ impl<'a> Guest<'a> {
         let (sender, relayed) = channel::bounded(RELAYED_QUEUE_LEN);
         let deliver = move |from, packet: &[u8]| drop(sender.try_send((from, packet.to_vec())));
         let turn = (!turn.is_empty()).then(|| TurnClient::start(turn.to_vec(), deliver, |_| {}));
-        let held = token.relayed.iter().map(|&remote| Call {
-            peer: None,
-            route: Route::Turn { remote },
-            tag: u64::MAX,
-        });
+        let held =
+            token.relayed.iter().map(|&remote| Call::new(None, Route::Turn { remote }, u64::MAX));
         let tls = Tls::guest(token.network).map_err(|fault| Kind::Other.because(fault))?;
         Ok(Guest {
             token,
@@ -177,7 +174,7 @@ impl<'a> Guest<'a> {
         for (index, addresses) in self.lookups.try_iter() {
             self.pending -= 1;
             for remote in addresses.map_err(|why| self.failures.push(why)).unwrap_or_default() {
-                let call = Call { peer: None, route: Route::to(remote), tag: index as u64 };
+                let call = Call::new(None, Route::to(remote), index as u64);
                 calls.push(call);
                 self.held.push(Call { route: Route::Turn { remote }, ..call });
             }

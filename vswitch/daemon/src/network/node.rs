@@ -33,6 +33,7 @@ pub struct Dial {
     pub local: Option<IpAddr>,
     pub through_turn: bool,
     pub tag: u64,
+    pub lane: Option<u8>,
 }
 
 #[derive(Default)]
@@ -76,10 +77,10 @@ pub(super) fn link_keys(credentials: &Credentials) -> Result<Arc<vswitch_link::S
     Ok(Arc::new(vswitch_link::Settings { tls, secret, route_payload }))
 }
 
-/// The overlay's settings for `config`, with the whereabouts of `old`.
+/// The overlay's settings for `config`, with the whereabouts and the workers of `old`.
 fn settings(config: &Network, old: &Settings) -> Settings {
     let (tuning, plans, port) = (config.tuning, config.plans.clone(), config.listen.port());
-    Settings { tuning, plans, contacts: old.contacts.clone(), reach: old.reach, port }
+    Settings { tuning, plans, port, ..old.clone() }
 }
 
 impl Node {
@@ -87,13 +88,14 @@ impl Node {
         config: Arc<Network>,
         roster: Roster,
         sockets: Result<Arc<UdpSockets>, Error>,
+        workers: usize,
         now: Now,
     ) -> Result<Node, Error> {
         let start = Start {
             credentials: config.credentials.clone(),
             roster,
             hints: config.hints.clone(),
-            settings: settings(&config, &Settings::default()),
+            settings: settings(&config, &Settings { workers, ..Settings::default() }),
             seed: u64::from_ne_bytes(random()),
         };
         Ok(Node {

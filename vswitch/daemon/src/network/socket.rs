@@ -141,6 +141,7 @@ impl Daemon {
                 return self.place(network, Route::Member { carrier, peer }, dial);
             }
             (Way::Member(_), None) => return,
+            (Way::Lane(remote, _), _) => return self.call(network, remote, dial),
         };
         if let Some(address) = contact.address() {
             return self.call(network, address, dial);
@@ -183,12 +184,13 @@ impl Daemon {
         }
     }
 
-    /// Has the next worker make a call.
-    fn place(&mut self, network: NetworkId, route: Route, Dial { peer, tag, .. }: Dial) {
-        let node = self.nodes.at(network);
-        node.next_worker = (node.next_worker + 1) % self.crew.workers().len();
-        let dial = LinkCommand::Dial(Call { peer, route, tag });
-        self.crew.send(node.next_worker, Command::Link(network, dial));
+    /// Has the next worker make a call, or the one that a lane's number names.
+    fn place(&mut self, network: NetworkId, route: Route, Dial { peer, tag, lane, .. }: Dial) {
+        let (node, workers) = (self.nodes.at(network), self.crew.workers().len());
+        node.next_worker = (node.next_worker + 1) % workers;
+        let worker = lane.map_or(node.next_worker, |lane| usize::from(lane) % workers);
+        let dial = LinkCommand::Dial(Call { peer, route, tag, lane });
+        self.crew.send(worker, Command::Link(network, dial));
     }
 
     fn check_route(

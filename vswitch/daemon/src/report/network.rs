@@ -14,7 +14,7 @@ use crate::network::Node;
 pub fn network(node: &Node) -> NetworkReport {
     let overlay = &node.overlay;
     let own = overlay.roster().get(overlay.id()).map(|own| &own.admission);
-    let Tuning { successors, long_links, demand_up, demand_down, demand_idle, flood_rate } =
+    let Tuning { successors, long_links, demand_up, demand_down, demand_idle, flood_rate, lanes } =
         node.config.tuning;
     NetworkReport {
         network: node.name().to_owned(),
@@ -42,6 +42,7 @@ pub fn network(node: &Node) -> NetworkReport {
         demand_down,
         demand_idle,
         flood_rate,
+        lanes,
         nat: super::nat::settings(&node.config.nat),
         refused: node.refusals.count,
         last_refusal: node.refusals.last.clone(),
@@ -78,6 +79,7 @@ fn peer(node: &Node, member: &Member, adjacency: Option<&Adjacency>, links: &[Li
         next_hop: next_hop.map(|&hop| node.name_of(hop)),
         remote: adjacency.filter(|_| relay.is_none()).map(|it| it.course.route.to_string()),
         relay,
+        lanes: node.overlay.lanes_to(member.id).len(),
         rtt_ms: links.iter().map(|link| link.rtt).min().map(|rtt| rtt.as_micros() as f64 / 1000.0),
         loss: (sent > 0).then(|| sum(|link| link.lost_packets) as f64 / sent as f64),
         path_mtu: links.iter().map(|link| link.mtu).min(),
