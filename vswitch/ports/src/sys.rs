@@ -21,7 +21,8 @@ pub fn eventfd() -> io::Result<OwnedFd> {
     Ok(unsafe { OwnedFd::from_raw_fd(fd) })
 }
 
-fn set<T>(socket: impl AsFd, level: c_int, name: c_int, value: &T) -> io::Result<()> {
+/// Sets a socket option to a structure of the kernel's.
+pub fn set<T>(socket: impl AsFd, level: c_int, name: c_int, value: &T) -> io::Result<()> {
     let (fd, value) = (socket.as_fd().as_raw_fd(), std::ptr::from_ref(value).cast());
     // SAFETY: The kernel reads no more than the given size from the reference.
     check(unsafe { libc::setsockopt(fd, level, name, value, size_of::<T>() as u32) }).map(drop)
@@ -43,6 +44,18 @@ pub fn option<const N: usize>(
     Ok(value)
 }
 
+/// Reads a socket option that consists of `N` 64-bit numbers.
+pub fn wide_option<const N: usize>(
+    socket: impl AsFd,
+    level: c_int,
+    name: c_int,
+) -> io::Result<[u64; N]> {
+    let (fd, mut value, mut len) = (socket.as_fd().as_raw_fd(), [0u64; N], 8 * N as u32);
+    // SAFETY: The kernel writes no more than `len` bytes, and any bytes make valid numbers.
+    check(unsafe { libc::getsockopt(fd, level, name, value.as_mut_ptr().cast(), &mut len) })?;
+    Ok(value)
+}
+
 /// Gives a socket a classic BPF program, through the option `name`.
 pub fn attach(socket: impl AsFd, name: c_int, program: &[libc::sock_filter]) -> io::Result<()> {
     let (len, filter) = (program.len() as u16, program.as_ptr().cast_mut());
@@ -58,6 +71,13 @@ pub fn enlarge_buffers(socket: impl AsFd) -> io::Result<()> {
     set(libc::SO_SNDBUFFORCE).or_else(|_| set(libc::SO_SNDBUF))
 }
 
+/// Binds a socket to a `sockaddr` of its family.
+pub fn bind<T>(socket: impl AsFd, address: &T) -> io::Result<()> {
+    let (fd, len) = (socket.as_fd().as_raw_fd(), size_of::<T>() as u32);
+    // SAFETY: The kernel reads no more than `len` bytes from the address.
+    check(unsafe { libc::bind(fd, std::ptr::from_ref(address).cast(), len) }).map(drop)
+}
+
 /// Binds a packet socket to every protocol of one interface, in promiscuous mode.
 pub fn bind_promiscuous(socket: impl AsFd, index: u32) -> io::Result<()> {
     let address = libc::sockaddr_ll {
@@ -69,9 +89,12 @@ pub fn bind_promiscuous(socket: impl AsFd, index: u32) -> io::Result<()> {
         sll_halen: 0,
         sll_addr: [0; 8],
     };
-    let (fd, len) = (socket.as_fd().as_raw_fd(), size_of_val(&address) as u32);
-    // SAFETY: The kernel reads no more than `len` bytes from the address.
-    check(unsafe { libc::bind(fd, std::ptr::from_ref(&address).cast(), len) })?;
+    bind(&socket, &address)?;
+    hold_promiscuous(socket, index)
+}
+
+/// Keeps an interface in promiscuous mode for as long as a packet socket is open.
+pub fn hold_promiscuous(socket: impl AsFd, index: u32) -> io::Result<()> {
     let membership = libc::packet_mreq {
         mr_ifindex: index as c_int,
         mr_type: libc::PACKET_MR_PROMISC as u16,
@@ -79,6 +102,61 @@ pub fn bind_promiscuous(socket: impl AsFd, index: u32) -> io::Result<()> {
         mr_address: [0; 8],
     };
     set(socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &membership)
+}
+
+/// Sends no bytes and does not wait, which has an AF_XDP socket work on its send ring.
+pub fn send_nothing(socket: impl AsFd) -> io::Result<()> {
+    let fd = socket.as_fd().as_raw_fd();
+    // SAFETY: The buffer is empty.
+    check(unsafe { libc::send(fd, [0u8; 0].as_ptr().cast(), 0, libc::MSG_DONTWAIT) } as c_int)
+        .map(drop)
+}
+
+/// Receives no bytes and does not wait, which has an AF_XDP socket's driver look for frames.
+pub fn receive_nothing(socket: impl AsFd) -> io::Result<()> {
+    let fd = socket.as_fd().as_raw_fd();
+    // SAFETY: The buffer is empty.
+    check(unsafe { libc::recv(fd, [0u8; 0].as_mut_ptr().cast(), 0, libc::MSG_DONTWAIT) } as c_int)
+        .map(drop)
+}
+
+/// The ethtool commands whose answers are known to fit [`ethtool`]'s buffer.
+#[derive(Clone, Copy)]
+pub enum Ethtool {
+    /// Takes no arguments. It gives the set's number, a count, and 32 bytes for each name.
+    FeatureNames = 0x1b,
+    Features = 0x3a,
+    SetFeatures = 0x3b,
+    Channels = 0x3c,
+    SetChannels = 0x3d,
+}
+
+/// Gives the interface with this index a command, and returns the words that follow the command's
+/// number in the answer. Any socket of its network namespace will do.
+pub fn ethtool(
+    socket: impl AsFd,
+    index: u32,
+    command: Ethtool,
+    arguments: &[u32],
+) -> io::Result<Vec<u32>> {
+    const FEATURE_SET: u32 = 4;
+    // The longest answer is the features' names. Linux has 64, and this is room for 2,000.
+    let mut words = vec![0; 1 << 14];
+    let arguments =
+        if matches!(command, Ethtool::FeatureNames) { &[FEATURE_SET] } else { arguments };
+    words[0] = command as u32;
+    words[1..=arguments.len()].copy_from_slice(arguments);
+    let fd = socket.as_fd().as_raw_fd();
+    // SAFETY: All zeros is a valid `ifreq`.
+    let mut interface: libc::ifreq = unsafe { std::mem::zeroed() };
+    interface.ifr_ifru.ifru_ifindex = index as c_int;
+    // SAFETY: The request takes an `ifreq`, and writes the interface's name there.
+    check(unsafe { libc::ioctl(fd, libc::SIOCGIFNAME as _, &raw mut interface) })?;
+    interface.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
+    // SAFETY: The `ifreq` points at `words`, which holds the answer to any of these commands.
+    check(unsafe { libc::ioctl(fd, libc::SIOCETHTOOL as _, &raw mut interface) })?;
+    words.remove(0);
+    Ok(words)
 }
 
 /// The requests of a TAP descriptor.

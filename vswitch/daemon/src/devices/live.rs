@@ -2,13 +2,14 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use crossbeam::utils::CachePadded;
 use vswitch_api::port::{PortState, XdpMode};
 use vswitch_api::{Error, Kind};
 use vswitch_ports::netlink::{Interface, Netlink, Setting};
 use vswitch_ports::vhost::{Vhost, VhostSettings};
-use vswitch_ports::xdp::{self, Xdp, XdpSettings};
+use vswitch_ports::xdp::{self, Xdp, XdpError, XdpSettings};
 use vswitch_ports::{Device, Herald, Null, Replay, System, Tap};
 use vswitch_relay::Segment;
 use vswitch_workers::PortCounters;
@@ -17,6 +18,17 @@ use crate::config::{Port, PortKind};
 
 /// The description of the TAP devices that this program made, and so may delete.
 const MARK: &str = "vswitch";
+
+/// The least time between two attempts to open an afxdp port on one interface. An attempt changes
+/// the interface, and the notice of that would set off the next at once.
+const XDP_PAUSE: Duration = Duration::from_millis(500);
+
+/// Why an afxdp port is not open on the interface with this index, and since when.
+struct Setback {
+    index: u32,
+    since: Instant,
+    error: Error,
+}
 
 /// What opening a device takes.
 pub struct Host {
@@ -64,6 +76,7 @@ pub struct LivePort {
     pub needs_retry: bool,
     /// Frames for which the kernel's queue had no room.
     pub overflows: u64,
+    setback: Option<Setback>,
 }
 
 /// Says what was being done, and what to do about the commonest cause.
@@ -100,6 +113,7 @@ impl LivePort {
             error: None,
             needs_retry: false,
             overflows: 0,
+            setback: None,
         }
     }
 
@@ -188,9 +202,26 @@ impl LivePort {
 
     fn open_xdp(&mut self, settings: XdpSettings, host: &mut Host) -> Result<Open, Error> {
         let interface = self.find_wire(host)?;
-        let failed = |fault| Kind::Device.because(format!("cannot open {}: {fault}", self.name));
-        let device = Arc::new(Xdp::open(&interface, settings, host.workers).map_err(failed)?);
-        Ok(Open::Xdp { device, index: self.interface.insert(interface).index })
+        let index = interface.index;
+        let is_fresh = |it: &&Setback| it.index == index && it.since.elapsed() < XDP_PAUSE;
+        if let Some(setback) = self.setback.as_ref().filter(is_fresh) {
+            return Err(setback.error.clone());
+        }
+        // The mode has to suit the MTU that the interface is about to get.
+        let mtu = self.config.mtu.unwrap_or(interface.mtu);
+        match Xdp::open(&Interface { mtu, ..interface.clone() }, settings) {
+            Ok(device) => {
+                self.interface = Some(interface);
+                Ok(Open::Xdp { device: Arc::new(device), index })
+            }
+            Err(fault) => Err(self.set_back(index, format!("cannot open {}: {fault}", self.name))),
+        }
+    }
+
+    fn set_back(&mut self, index: u32, cause: String) -> Error {
+        let error = Kind::Device.because(cause);
+        self.setback = Some(Setback { index, since: Instant::now(), error: error.clone() });
+        error
     }
 
     fn open_system(&mut self, host: &mut Host) -> Result<Open, Error> {
@@ -222,6 +253,9 @@ impl LivePort {
         netlink: &mut Netlink,
     ) -> Result<Option<(u32, u32)>, Error> {
         let (Some(interface), Some(mtu)) = (&self.interface, config.mtu) else { return Ok(None) };
+        if matches!(config.kind, PortKind::Xdp { .. }) && mtu > xdp::MAX_MTU {
+            return Err(Kind::Invalid.because(XdpError::Mtu(mtu).to_string()));
+        }
         let failed = self.failed(&format!("set an MTU of {mtu} on"));
         netlink.set(interface.index, &[Setting::Mtu(mtu)]).map_err(failed)?;
         Ok(Some((interface.index, interface.mtu)))
@@ -233,8 +267,15 @@ impl LivePort {
             let now = self.look_up(&mut host.netlink)?;
             let is = |index: &u32| now.as_ref().is_some_and(|now| now.index == *index);
             match &self.open {
-                Some(Open::System { index, .. } | Open::Xdp { index, .. }) if is(index) => {
-                    self.interface = now
+                Some(Open::System { index, .. }) if is(index) => self.interface = now,
+                &Some(Open::Xdp { ref device, index }) if is(&index) => {
+                    if !now.as_ref().is_some_and(|now| device.follow(now)) {
+                        // Its queues can have new sockets once the workers have let go of these.
+                        self.close(&mut host.netlink, false);
+                        let cause = format!("{} has changed, and is being opened again", self.name);
+                        return Err(self.set_back(index, cause));
+                    }
+                    self.interface = now;
                 }
                 // A TAP device goes on working if it is moved to another namespace.
                 Some(Open::Tap { tap, index, .. }) if tap.exists() => {
@@ -288,6 +329,7 @@ impl LivePort {
         // These fail when the device is gone, and then there is nothing to undo.
         let _ = match self.open.take() {
             Some(Open::System { index, .. }) => netlink.unshield(index),
+            Some(Open::Xdp { device, .. }) => return device.release(),
             Some(Open::Tap { index, ours: true, .. }) if for_good && is_here => {
                 netlink.delete(index)
             }

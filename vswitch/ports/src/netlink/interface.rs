@@ -41,7 +41,7 @@ pub enum Setting<'a> {
     Alias(&'a str),
 }
 
-fn numbered(index: u32) -> LinkMessage {
+pub(super) fn numbered(index: u32) -> LinkMessage {
     let mut message = LinkMessage::default();
     message.header.index = index;
     message

@@ -5,6 +5,7 @@ mod interface;
 mod monitor;
 mod route;
 mod shield;
+mod xdp;
 
 use std::io;
 use std::net::IpAddr;
@@ -19,6 +20,7 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 pub use self::interface::{Interface, Setting};
 pub use self::monitor::Monitor;
 pub use self::route::Exit;
+pub(crate) use self::xdp::Hook;
 
 /// A connection to the kernel of the network namespace that it was opened in.
 pub struct Netlink {
