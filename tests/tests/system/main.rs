@@ -9,6 +9,7 @@ macro_rules! assert_says {
 }
 
 mod admission;
+mod afxdp;
 mod daemon;
 mod demo;
 mod flows;

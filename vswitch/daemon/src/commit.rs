@@ -41,6 +41,10 @@ impl Daemon {
         }
         if ports_change {
             self.devices.adopt(&self.config, prepared);
+            if self.devices.awaits_queues() {
+                // Workers let go of the old AF_XDP sockets, whose queues the new ones need.
+                self.publish_ports();
+            }
         }
         if ports_change || nodes_move {
             self.follow_host()
@@ -67,14 +71,19 @@ impl Daemon {
     pub(crate) fn follow_host(&mut self) {
         self.monitor.drain();
         self.devices.follow(&self.config);
-        self.placement.follow(&self.devices);
         self.follow_addresses();
-        let running = |name: &str| self.nodes.get(name).ok().filter(|node| node.sockets.is_ok());
-        self.ports = Arc::new(self.devices.table(&self.config, |name| Some(running(name)?.id)));
-        self.publish();
+        self.publish_ports();
         self.devices.events.drain(..).for_each(|event| self.server.tell(&event));
         let failed = self.devices.needs_retry() || self.nodes.iter().any(|it| it.sockets.is_err());
         self.timers.plan_retry(failed, self.clock.ms());
+    }
+
+    /// Hands the workers the devices that are open, and their queues.
+    fn publish_ports(&mut self) {
+        self.placement.follow(&self.devices);
+        let running = |name: &str| self.nodes.get(name).ok().filter(|node| node.sockets.is_ok());
+        self.ports = Arc::new(self.devices.table(&self.config, |name| Some(running(name)?.id)));
+        self.publish();
     }
 
     /// Moves a queue away from a worker that is strained, if another can do more for it.

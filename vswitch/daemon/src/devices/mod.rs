@@ -108,6 +108,12 @@ impl Devices {
         }
     }
 
+    /// Whether a new afxdp port is yet to be opened, because another port had its interface.
+    pub fn awaits_queues(&self) -> bool {
+        let is_new = |port: &&LivePort| port.state.is_none() && port.open.is_none();
+        self.iter().filter(is_new).any(|port| matches!(port.config.kind, PortKind::Xdp { .. }))
+    }
+
     /// Catches up with the host's interfaces.
     pub fn follow(&mut self, config: &Config) {
         for port in self.ports.values_mut() {

@@ -95,9 +95,7 @@ fn explain_attach(error: &io::Error) -> String {
         Some(libc::EOPNOTSUPP) => "the driver has no XDP, or none with these settings".into(),
         Some(libc::ERANGE) => "its MTU, or its peer's, is too large for the driver's XDP".into(),
         Some(libc::ENOSPC) => {
-            "it has too few queues for the driver's XDP; a veth needs as many as \
-                               its peer sends on"
-                .into()
+            "it has too few queues for XDP; a veth needs as many as its peer sends on".into()
         }
         _ => format!("the program cannot be attached: {error}"),
     }

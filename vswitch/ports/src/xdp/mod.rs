@@ -18,7 +18,7 @@ mod receive;
 mod send;
 mod setup;
 mod socket;
-mod unfinished;
+pub mod unfinished;
 
 use std::collections::BTreeMap;
 use std::fmt;
