@@ -97,7 +97,8 @@ reports! {
         pub core: Option<usize>,
         /// That core's NUMA node.
         pub numa_node: Option<usize>,
-        /// The share of the time that it spent on frames, from 0 to 1. Spinning does not count.
+        /// The share of its time that it spent on frames, from 0 to 1. Spinning is idle time, and
+        /// time in which it waited for its core is left out.
         pub busy: f64,
         /// Frames that it took from queues and links.
         pub frames_per_second: f64,

@@ -2,7 +2,11 @@
 //!
 //! A worker that spins always seems busy to the kernel, and one that sleeps does its sending inside
 //! the call that waits. So busy time is the thread's processor time, less its turns without work.
+//! Its share is of the time that the worker could have had: one that fills half a core, and waits
+//! for the other half, has none to spare.
 
+use std::fs::File;
+use std::io::Read;
 use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
@@ -20,6 +24,8 @@ pub const BATCH_CLASSES: usize = 7;
 pub struct Load {
     /// The period's length.
     pub span: Duration,
+    /// The part of it in which the worker was ready to run, and other threads had its core.
+    pub held_up: Duration,
     /// The time spent on frames.
     pub busy: Duration,
     /// The frames that it took from queues and links.
@@ -48,9 +54,10 @@ pub struct QueueLoad {
 }
 
 impl Load {
-    /// `time` as a share of the period, from 0 to 1.
+    /// `time` as a share of what the worker had of the period, from 0 to 1.
     pub fn share(&self, time: Duration) -> f64 {
-        if self.span.is_zero() { 0.0 } else { time.div_duration_f64(self.span).min(1.0) }
+        let had = self.span.saturating_sub(self.held_up).max(self.busy);
+        if had.is_zero() { 0.0 } else { time.div_duration_f64(had).min(1.0) }
     }
 
     /// Queues in memory are timed by the clock, which runs on while the thread is held up, and what
@@ -70,6 +77,7 @@ impl Load {
 pub struct Meter {
     began: Instant,
     processor_time: Duration,
+    held_up: Duration,
     cache: CacheStats,
     idle: Duration,
     current: Load,
@@ -80,10 +88,18 @@ fn processor_time() -> Duration {
     clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }
 
+/// How long this thread has waited for a core, if the kernel keeps count.
+fn time_held_up() -> Option<Duration> {
+    let mut line = [0; 64];
+    let len = File::open("/proc/thread-self/schedstat").ok()?.read(&mut line).ok()?;
+    str::from_utf8(&line[..len]).ok()?.split(' ').nth(1)?.parse().ok().map(Duration::from_nanos)
+}
+
 impl Meter {
     pub fn new(began: Instant) -> Meter {
         let (cache, idle, current, last) = Default::default();
-        Meter { began, processor_time: processor_time(), cache, idle, current, last }
+        let held_up = time_held_up().unwrap_or_default();
+        Meter { began, processor_time: processor_time(), held_up, cache, idle, current, last }
     }
 
     #[inline]
@@ -117,6 +133,8 @@ impl Meter {
     ) -> &Load {
         let (used, mut load) = (processor_time(), std::mem::take(&mut self.current));
         load.span = now - self.began;
+        let held_up = time_held_up().unwrap_or(self.held_up);
+        load.held_up = held_up.saturating_sub(std::mem::replace(&mut self.held_up, held_up));
         load.queues = std::mem::take(&mut self.last.queues);
         load.queues.clear();
         load.queues.extend(queues);
