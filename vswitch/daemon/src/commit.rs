@@ -8,6 +8,7 @@ use vswitch_workers::Switch;
 
 use crate::Daemon;
 use crate::config::{Config, record_changes};
+use crate::devices::pins;
 use crate::edit::Draft;
 
 impl Daemon {
@@ -20,7 +21,7 @@ impl Daemon {
     pub(crate) fn commit(&mut self, new: Config, mut change: Change) -> Result<(), Error> {
         let ports_change = !new.has_ports_of(&self.config);
         if ports_change {
-            self.placement.check(&self.config, &new)?;
+            pins::check_cores(&self.config, &new, self.crew.workers())?;
         }
         let sockets = self.binder.prepare(&self.config, &new)?;
         let prepared = if ports_change { self.devices.prepare(&new)? } else { Default::default() };
@@ -80,7 +81,7 @@ impl Daemon {
 
     /// Hands the workers the devices that are open, and their queues.
     fn publish_ports(&mut self) {
-        self.placement.follow(&self.devices);
+        self.placement.follow(&self.devices, self.clock.ms());
         let running = |name: &str| self.nodes.get(name).ok().filter(|node| node.sockets.is_ok());
         self.ports = Arc::new(self.devices.table(&self.config, |name| Some(running(name)?.id)));
         self.publish();

@@ -10,6 +10,7 @@ mod crew;
 mod load;
 mod mailbox;
 mod networks;
+mod pins;
 mod ports;
 mod published;
 mod queues;
@@ -22,6 +23,7 @@ pub use cores::{CoreError, Cores};
 pub use crew::{Crew, CrewError, Options, WorkerInfo};
 pub use load::{BATCH_CLASSES, Load, QueueLoad};
 pub use mailbox::{Command, LinkCommand, LinkReport, News, Report};
+pub use pins::{PinError, Pins};
 pub use spin::PollMode;
 pub use switch::{
     Backing, MAX_PATCH_HOPS, Network, NetworkId, Port, PortCounters, Queue, Switch, TurnOutlet,

@@ -5,7 +5,6 @@
 
 mod load;
 mod nat;
-mod pins;
 mod rows;
 mod save;
 
@@ -29,10 +28,10 @@ use vswitch_overlay::{Contact, Plan, Tuning};
 use vswitch_packet::Mac;
 use vswitch_ports::vhost::Role;
 use vswitch_relay::Vni;
+use vswitch_workers::Pins;
 
 pub use self::load::{LoadError, load};
 pub use self::nat::NatSettings;
-pub use self::pins::Pins;
 pub use self::save::{record_changes, record_members};
 
 /// Every bridge and network, by name.

@@ -1,6 +1,7 @@
 //! Keeps a device open behind each port, through changes of the configuration and of the host.
 
 mod live;
+pub mod pins;
 mod placement;
 
 use std::collections::BTreeMap;
@@ -58,6 +59,9 @@ impl Devices {
     fn prepare_into(&mut self, draft: &Config, prepared: &mut Prepared) -> Result<(), Error> {
         for (bridge, name, config) in draft.ports() {
             if let Some(port) = self.ports.get(&config.id) {
+                if port.config.pins != config.pins {
+                    pins::check_queues(port, &config.pins)?;
+                }
                 if port.config.mtu != config.mtu {
                     prepared.mtus.extend(port.set_mtu(config, &mut self.host.netlink)?);
                 }
@@ -68,7 +72,10 @@ impl Devices {
             if !(config.kind.has_interface() && self.ports.values().any(is_held)) {
                 let mut port = LivePort::new(bridge, name, config, self.host.workers);
                 port.make_room(&mut self.host.netlink)?;
+                // Before too, because opening an afxdp port changes the interface's queues.
+                pins::check_queues(&port, &config.pins)?;
                 port.open(&mut self.host)?;
+                pins::check_queues(&port, &config.pins)?;
                 prepared.mtus.extend(port.set_mtu(config, &mut self.host.netlink)?);
                 prepared.new.push(port);
             }

@@ -3,14 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use vswitch_api::{Error, Kind};
 use vswitch_workers::balance::{self, Movable, Reader};
 use vswitch_workers::{Load, Queue, Report, WorkerInfo};
 
 use super::{Devices, LivePort};
-use crate::config::Config;
 
-/// After a move, the loads tell nothing until each worker has had a whole period without one.
+/// After queues come, go or move, the loads mislead until each worker has had a whole period since.
 const SETTLING_MS: u64 = 2100;
 
 /// A queue, and who reads it.
@@ -71,25 +69,8 @@ impl Placement {
         self.workers.iter().position(|worker| worker.core == Some(core))
     }
 
-    /// What is wrong with each pin whose core has no worker.
-    pub fn stray_pins<'a>(&'a self, config: &'a Config) -> impl Iterator<Item = String> {
-        config.ports().flat_map(move |(_, name, port)| {
-            let stray = port.pins.0.iter().filter(|(_, core)| self.worker_on(**core).is_none());
-            stray.map(move |(queue, core)| {
-                format!("queue {queue} of {name} is pinned to core {core}, which has no worker")
-            })
-        })
-    }
-
-    /// Refuses a stray pin in `new`, unless it was stored by a run with other cores.
-    pub fn check(&self, old: &Config, new: &Config) -> Result<(), Error> {
-        let known: Vec<_> = self.stray_pins(old).collect();
-        let fault = self.stray_pins(new).find(|fault| !known.contains(fault));
-        fault.map_or(Ok(()), |fault| Err(Kind::Invalid.because(fault)))
-    }
-
     /// Catches up with the queues that devices have, and with their pins. Other queues stay put.
-    pub fn follow(&mut self, devices: &Devices) {
+    pub fn follow(&mut self, devices: &Devices, now_ms: u64) {
         let mut before = std::mem::take(&mut self.queues);
         let open = || devices.iter().filter_map(|port| Some((port, port.device()?)));
         let mut unplaced = Vec::new();
@@ -111,7 +92,7 @@ impl Placement {
             }
         }
         self.place(&unplaced);
-        self.renew_table();
+        self.renew_table(now_ms);
     }
 
     /// Finds workers for new queues, of which those of one port come together.
@@ -141,8 +122,12 @@ impl Placement {
         self.workers.iter().enumerate().map(reader).collect()
     }
 
-    fn renew_table(&mut self) {
-        self.table = Arc::new(self.iter().map(|it| (it.queue.clone(), it.worker)).collect());
+    fn renew_table(&mut self, now_ms: u64) {
+        let old = self.table.iter().map(|(queue, worker)| (Arc::as_ptr(queue), *worker));
+        if !old.eq(self.iter().map(|it| (Arc::as_ptr(&it.queue), it.worker))) {
+            self.table = Arc::new(self.iter().map(|it| (it.queue.clone(), it.worker)).collect());
+            self.settled_ms = now_ms + SETTLING_MS;
+        }
     }
 
     /// Moves one queue if that relieves a worker, and says whether it did.
@@ -168,8 +153,7 @@ impl Placement {
         let placed = &mut free[index];
         tracing::info!("queue {} of {} moves to worker {worker}", placed.queue.number, placed.port);
         placed.give_to(worker);
-        self.settled_ms = now_ms + SETTLING_MS;
-        self.renew_table();
+        self.renew_table(now_ms);
         true
     }
 }

@@ -6,6 +6,7 @@ use vswitch_packet::{DropCounts, DropReason};
 use vswitch_workers::{Report, WorkerInfo};
 
 use crate::clock::check_date;
+use crate::devices::pins;
 use crate::network::Node;
 use crate::{Daemon, Engine, PollMode};
 
@@ -84,7 +85,9 @@ impl Daemon {
         let networks = self.nodes.current().flat_map(|node| {
             self.troubles(node).into_iter().map(|trouble| format!("{}: {trouble}", node.name()))
         });
-        let pins = self.placement.stray_pins(&self.config);
+        let queueless = self.devices.iter().map(|it| pins::check_queues(it, &it.config.pins));
+        let pins = pins::without_workers(&self.config, self.crew.workers())
+            .chain(queueless.filter_map(|checked| Some(checked.err()?.to_string())));
         fallback.into_iter().chain(ports).chain(pins).chain(networks).collect()
     }
 
