@@ -187,7 +187,7 @@ fn frames_that_find_no_buffer_are_counted() -> Result<()> {
 
 #[test]
 fn an_idle_worker_sleeps_and_a_frame_wakes_it() -> Result<()> {
-    for engine in ["io-uring", "epoll"] {
+    for engine in ["auto", "epoll"] {
         with_cables(&format!("--cores none --io {engine}"), |rig| {
             add_ports(rig, "")?;
             let tasks = format!("/proc/{}/task", rig.switch.process().pid());
@@ -200,4 +200,14 @@ fn an_idle_worker_sleeps_and_a_frame_wakes_it() -> Result<()> {
         })?;
     }
     Ok(())
+}
+
+#[test]
+fn no_frame_is_lost_or_overtaken_when_its_queue_moves() -> Result<()> {
+    with_cables(&format!("--cores {}", two_cores()), |rig| {
+        add_ports(rig, "--queues 2")?;
+        rig.a.sh("ethtool -L eth0 rx 2 tx 2")?;
+        rig.a.reach("10.0.0.2")?;
+        crate::workers::check_order_across_moves(rig)
+    })
 }
