@@ -1,10 +1,54 @@
-//! vhost-user ports.
+//! vhost-user ports: the switch is the network device of a virtual machine or a DPDK program.
+//!
+//! A *front end*, such as QEMU, shares the guest's memory and says where its rings are, over a Unix
+//! socket. A thread of the port's own holds that conversation. Workers copy frames to and from the
+//! rings.
+//!
+//! ```text
+//! socket ─▶ connection ─▶ message ─▶ session          the attendant's thread
+//!                                       │ starts and stops rings
+//!                                    shared
+//!                                       │
+//!              receiver, sender ─▶ virtqueue ─▶ ring ─▶ memory, mapping      workers
+//! ```
+//!
+//! Neither the guest nor its front end is trusted. What they do wrong becomes a fault, which stops
+//! this port alone. `unsafe` is in `mapping` and `notify`.
+
+mod attendant;
+mod connection;
+mod fault;
+mod features;
+mod mapping;
+mod memory;
+mod message;
+mod notify;
+mod receiver;
+mod ring;
+mod sender;
+mod session;
+mod shared;
+mod socket;
+mod virtqueue;
 
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::{io, thread};
 
-use vswitch_packet::Egress;
+use vswitch_packet::{Egress, MAX_FRAME};
 
-use crate::{Device, Herald, Sender, Source};
+use self::attendant::{Attendant, vacancy};
+use self::features::Features;
+use self::notify::Caller;
+use self::receiver::FromGuest;
+use self::sender::ToGuest;
+use self::shared::Shared;
+use self::socket::{Endpoint, SocketFile};
+use crate::{Condition, Device, Herald, Sender, Source};
+
+/// The protocol names a ring in eight bits.
+const MAX_PAIRS: usize = 128;
 
 /// Which end of the socket the switch is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,39 +70,88 @@ pub struct VhostSettings {
     pub queues: usize,
     /// Whether a guest is offered checksum and segmentation offloads.
     pub offloads: bool,
-    /// The MTU that a guest is told.
+    /// The largest MTU that a guest may have, and that its frames are sent with.
     pub mtu: Option<u32>,
 }
 
 /// Why a port cannot be opened.
 #[derive(Debug, thiserror::Error)]
-#[error("this build has no vhost-user ports")]
-pub struct VhostError;
+pub enum VhostError {
+    /// The number of queue pairs is impossible.
+    #[error("a vhost-user port has 1 to {MAX_PAIRS} queue pairs, not {0}")]
+    Queues(usize),
+    /// The path does not fit a socket's address.
+    #[error("the path of a socket has at most 107 bytes")]
+    PathTooLong,
+    /// Something else is at the path.
+    #[error("it exists, and is not a socket")]
+    NotSocket,
+    /// The socket at the path is alive.
+    #[error("another program is listening on it")]
+    InUse,
+    /// The kernel lacks the means by which guests are notified.
+    #[error("the kernel gives no asynchronous I/O context; see fs.aio-max-nr: {0}")]
+    NoCaller(io::Error),
+    /// The kernel refused something else.
+    #[error(transparent)]
+    System(#[from] io::Error),
+}
 
 /// A guest's network device.
-pub enum Vhost {}
+pub struct Vhost {
+    shared: Arc<Shared>,
+    egress: Egress,
+    _file: Option<SocketFile>,
+}
 
 impl Vhost {
-    /// Opens the port.
-    pub fn open(_: VhostSettings, _workers: usize, _: Herald) -> Result<Vhost, VhostError> {
-        Err(VhostError)
+    /// Opens the port. It is down until a guest has started a ring.
+    pub fn open(
+        settings: VhostSettings,
+        _workers: usize,
+        herald: Herald,
+    ) -> Result<Vhost, VhostError> {
+        if !(1..=MAX_PAIRS).contains(&settings.queues) {
+            return Err(VhostError::Queues(settings.queues));
+        }
+        let caller = Caller::get().map_err(VhostError::NoCaller)?;
+        let shared = Arc::new(Shared::new(settings.queues, caller, herald)?);
+        *shared.standing.lock() = vacancy(None);
+        let mtu = settings.mtu.map_or(MAX_FRAME, |mtu| mtu as usize);
+        let egress = Features::offered(settings.offloads).egress(mtu);
+        let (endpoint, file) = Endpoint::open(&settings.path, settings.role)?;
+        let attendant = Attendant { shared: shared.clone(), settings, endpoint };
+        thread::Builder::new().name("vhost".to_owned()).spawn(|| attendant.run())?;
+        Ok(Vhost { shared, egress, _file: file })
+    }
+}
+
+impl Drop for Vhost {
+    /// The thread is not waited for: a front end's files can hold it up.
+    fn drop(&mut self) {
+        self.shared.is_closed.store(true, Ordering::Release);
+        self.shared.wake();
     }
 }
 
 impl Device for Vhost {
     fn queues(&self) -> usize {
-        match *self {}
+        self.shared.standing.lock().queues
     }
 
-    fn source(&self, _queue: usize) -> Source {
-        match *self {}
+    fn source(&self, queue: usize) -> Source {
+        Source::Polled(Box::new(FromGuest { shared: self.shared.clone(), pair: queue }))
     }
 
     fn sender(&self, _worker: usize) -> Box<dyn Sender> {
-        match *self {}
+        Box::new(ToGuest::new(self.shared.clone()))
     }
 
     fn egress(&self) -> Egress {
-        match *self {}
+        self.egress
+    }
+
+    fn condition(&self) -> Condition {
+        self.shared.standing.lock().condition.clone()
     }
 }

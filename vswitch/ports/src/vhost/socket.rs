@@ -1,0 +1,100 @@
+//! The socket's file, and connecting in either role.
+
+use std::fs::{self, Metadata};
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Mode, fchmod};
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use super::{Role, VhostError};
+
+/// Where front ends come from.
+pub enum Endpoint {
+    Listener(Socket),
+    Remote(SockAddr),
+}
+
+/// A socket file that this process has made. It is removed when this is dropped.
+pub struct SocketFile {
+    path: PathBuf,
+    identity: (u64, u64),
+}
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        if fs::symlink_metadata(&self.path).is_ok_and(|now| identity(&now) == self.identity) {
+            // One that stays is replaced by the next port to use it.
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+fn identity(file: &Metadata) -> (u64, u64) {
+    (file.dev(), file.ino())
+}
+
+fn new_socket() -> io::Result<Socket> {
+    Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)
+}
+
+fn connect(address: &SockAddr) -> io::Result<Socket> {
+    let socket = new_socket()?;
+    socket.connect(address).map(|()| socket)
+}
+
+impl Endpoint {
+    pub fn open(path: &Path, role: Role) -> Result<(Endpoint, Option<SocketFile>), VhostError> {
+        let address = SockAddr::unix(path).map_err(|_| VhostError::PathTooLong)?;
+        // A link may lead to a front end's socket, but is never ours to replace.
+        let found = match role {
+            Role::Server => fs::symlink_metadata(path),
+            Role::Client => fs::metadata(path),
+        };
+        if found.as_ref().is_ok_and(|file| !file.file_type().is_socket()) {
+            return Err(VhostError::NotSocket);
+        }
+        if role == Role::Client {
+            return Ok((Endpoint::Remote(address), None));
+        }
+        if found.is_ok() {
+            match connect(&address).map_err(|error| (error.kind(), error)) {
+                Err((ErrorKind::ConnectionRefused, _)) => fs::remove_file(path)?,
+                Ok(_) | Err((ErrorKind::WouldBlock, _)) => return Err(VhostError::InUse),
+                Err((_, error)) => return Err(error.into()),
+            }
+        }
+        let listener = new_socket()?;
+        // The file takes its mode from the socket, so it is never open to others.
+        fchmod(&listener, Mode::RUSR | Mode::WUSR).map_err(io::Error::from)?;
+        listener.bind(&address)?;
+        let identity = identity(&fs::symlink_metadata(path)?);
+        let file = SocketFile { path: path.to_owned(), identity };
+        listener.listen(8)?;
+        Ok((Endpoint::Listener(listener), Some(file)))
+    }
+
+    /// What is readable when a front end is at the door.
+    pub fn listener(&self) -> Option<BorrowedFd<'_>> {
+        match self {
+            Endpoint::Listener(listener) => Some(listener.as_fd()),
+            Endpoint::Remote(_) => None,
+        }
+    }
+
+    /// A connection to a front end, if one is there.
+    pub fn meet(&self) -> io::Result<Option<OwnedFd>> {
+        use ErrorKind::{ConnectionAborted, ConnectionRefused, NotFound, WouldBlock};
+        let met = match self {
+            Endpoint::Listener(listener) => listener.accept().map(|(socket, _)| socket),
+            Endpoint::Remote(address) => connect(address),
+        };
+        match met.map_err(|error| (error.kind(), error)) {
+            Ok(socket) => Ok(Some(socket.into())),
+            Err((WouldBlock | NotFound | ConnectionRefused | ConnectionAborted, _)) => Ok(None),
+            Err((_, error)) => Err(error),
+        }
+    }
+}
