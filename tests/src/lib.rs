@@ -40,6 +40,7 @@ mod cluster;
 mod control;
 mod emulator;
 mod error;
+pub mod guest;
 mod host;
 mod internet;
 mod lab;

@@ -24,5 +24,6 @@ mod ring;
 mod socket;
 mod state;
 mod tunnel;
+mod vhost;
 mod workers;
 mod workloads;

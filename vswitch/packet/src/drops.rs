@@ -57,6 +57,7 @@ reasons! {
     PortDown "port_down" "The output port's device is down or missing.",
     RxQueueFull "rx_queue_full" "The kernel's receive queue overflowed before a worker read it.",
     TxQueueFull "tx_queue_full" "The output queue is full.",
+    GuestQueueFull "guest_queue_full" "The guest has offered no buffer for the frame.",
     TxError "tx_error" "The kernel refused to send the frame.",
     HandoffFull "handoff_full" "The queue to the worker that owns the link is full.",
     NoLink "no_link" "No link leads to the destination node.",

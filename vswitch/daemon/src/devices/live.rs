@@ -167,7 +167,7 @@ impl LivePort {
                     offloads,
                     mtu,
                 };
-                let vhost = Vhost::open(settings, host.workers, host.herald.clone());
+                let vhost = Vhost::open(settings, host.herald.clone());
                 let failed = |fault| Kind::Device.because(format!("cannot use {path:?}: {fault}"));
                 Open::Plain(Arc::new(vhost.map_err(failed)?))
             }

@@ -106,11 +106,7 @@ pub struct Vhost {
 
 impl Vhost {
     /// Opens the port. It is down until a guest has started a ring.
-    pub fn open(
-        settings: VhostSettings,
-        _workers: usize,
-        herald: Herald,
-    ) -> Result<Vhost, VhostError> {
+    pub fn open(settings: VhostSettings, herald: Herald) -> Result<Vhost, VhostError> {
         if !(1..=MAX_PAIRS).contains(&settings.queues) {
             return Err(VhostError::Queues(settings.queues));
         }

@@ -1,9 +1,9 @@
 //! The socket's file, and connecting in either role.
 
-use std::fs::{self, Metadata};
+use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, fchmod};
@@ -34,6 +34,24 @@ impl Drop for SocketFile {
 
 fn identity(file: &Metadata) -> (u64, u64) {
     (file.dev(), file.ino())
+}
+
+/// A folder with the set-group-ID bit gives a new socket its group, which may then connect.
+fn admit_group(path: &Path) -> io::Result<()> {
+    if fs::metadata(path.with_file_name("."))?.mode() & libc::S_ISGID == 0 {
+        return Ok(());
+    }
+    // That group may be able to put a link in the socket's place, which `chmod` would follow.
+    let file =
+        File::options().read(true).custom_flags(libc::O_PATH | libc::O_NOFOLLOW).open(path)?;
+    let found = file.metadata()?;
+    if !found.file_type().is_socket() || found.nlink() != 1 {
+        return Err(ErrorKind::AlreadyExists.into());
+    }
+    fs::set_permissions(
+        format!("/proc/self/fd/{}", file.as_raw_fd()),
+        Permissions::from_mode(0o660),
+    )
 }
 
 fn new_socket() -> io::Result<Socket> {
@@ -72,6 +90,7 @@ impl Endpoint {
         listener.bind(&address)?;
         let identity = identity(&fs::symlink_metadata(path)?);
         let file = SocketFile { path: path.to_owned(), identity };
+        admit_group(path)?;
         listener.listen(8)?;
         Ok((Endpoint::Listener(listener), Some(file)))
     }

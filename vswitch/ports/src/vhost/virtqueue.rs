@@ -132,7 +132,7 @@ impl Virtqueue {
             return Ok(Ok(()));
         }
         frames.drain(..progress.sent).for_each(|frame| pool.give(frame));
-        Ok(Err(if progress.is_full { DropReason::TxQueueFull } else { DropReason::TooBig }))
+        Ok(Err(if progress.is_full { DropReason::GuestQueueFull } else { DropReason::TooBig }))
     }
 }
 
