@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use crate::error::{During, Error, Result};
 use crate::wait::{self, Deadline, GLANCE, PATIENCE};
-use crate::{Host, quote};
+use crate::{Host, Process, quote};
 
 /// A guest's `eth0`.
 #[derive(Clone, Copy, Debug)]
@@ -23,6 +23,7 @@ pub struct Nic<'a> {
 /// A running guest, with BusyBox for its commands.
 #[derive(Debug)]
 pub struct Linux {
+    qemu: Process,
     shell: BufReader<UnixStream>,
 }
 
@@ -31,6 +32,7 @@ impl Linux {
     pub fn boot(host: &Host, Nic { socket, queues, device }: Nic<'_>) -> Result<Self> {
         let [kernel, initramfs] = [image("kernel")?, image("initramfs")?].map(quote);
         let shell = format!("{}-shell.sock", host.name());
+        // Without KVM, QEMU 7.2 crashes when a vhost-user device unmasks an MSI-X vector.
         let qemu = host.start(&format!(
             "qemu-system-x86_64 -accel tcg -nodefaults -display none -no-reboot -smp {queues} \
              -m 192M -object memory-backend-memfd,id=ram,size=192M,share=on -machine memory-backend=ram \
@@ -38,14 +40,14 @@ impl Linux {
              -append 'console=ttyS0 quiet panic=-1 mitigations=off no_timer_check cryptomgr.notests' \
              -serial stdio -serial unix:{shell},server=on \
              -chardev socket,id=port,{socket} -netdev vhost-user,id=net,chardev=port,queues={queues} \
-             -device virtio-net-pci,netdev=net,romfile=,{device}"
+             -device virtio-net-pci,netdev=net,romfile=,vectors=0,{device}"
         ))?;
         let stream = wait::until("QEMU to listen", || {
             qemu.check_running()?;
             Ok(UnixStream::connect(host.dir().join(&shell)).ok())
         })?;
         stream.set_read_timeout(Some(GLANCE)).during("set a time-out")?;
-        let mut guest = Self { shell: BufReader::new(stream) };
+        let mut guest = Self { qemu, shell: BufReader::new(stream) };
         guest.answer("the guest's boot")?;
         Ok(guest)
     }
@@ -65,7 +67,11 @@ impl Linux {
             deadline.retry(what, || self.shell.read_until(b'\n', &mut line))?;
             match &*String::from_utf8_lossy(&line) {
                 "status 0\n" => return Ok(output.trim().to_owned()),
-                line if line.is_empty() || line.starts_with("status ") => {
+                "" => {
+                    let (status, log) = (self.qemu.wait()?, self.qemu.log());
+                    return Err(Error::Unexpected(format!("QEMU ended with {status}: {log}")));
+                }
+                line if line.starts_with("status ") => {
                     return Err(Error::Unexpected(format!("{what} failed: {output}{line}")));
                 }
                 line => output += line,

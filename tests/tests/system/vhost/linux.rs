@@ -8,7 +8,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use vswitch_lab::guest::{Linux, Nic};
-use vswitch_lab::{Host, PATIENCE, Wire};
+use vswitch_lab::{Host, PATIENCE};
 
 use super::*;
 
@@ -55,7 +55,6 @@ impl Hosted {
 
     /// Has TCP echoed over both IPs. Says whether super-frames went to the guest, and came from it.
     fn exchange(&mut self) -> Result<(bool, bool)> {
-        let wire = Wire::open(&self.a, "eth0")?;
         for address in ["10.0.0.2", "fd00::2"] {
             assert_echoes(&self.call(address)?, MIB);
         }
@@ -63,8 +62,8 @@ impl Hosted {
         assert_eq!(errors, "0", "the guest saw wrong checksums");
         let port = show(&self.switch, "vm")?;
         assert_eq!(port["error"], Value::Null);
-        let to_guest = number(&port["tx_bytes"]) / number(&port["tx_packets"]) > 1514;
-        Ok((to_guest, wire.drain()?.iter().any(|frame| frame.bytes.len() > 1514)))
+        let mean_len = |bytes, packets| number(&port[bytes]) / number(&port[packets]);
+        Ok((mean_len("tx_bytes", "tx_packets") > 1514, mean_len("rx_bytes", "rx_packets") > 1514))
     }
 
     /// The switch is killed while a connection is busy.
