@@ -17,6 +17,9 @@ pub struct Metric {
     pub better: Better,
     /// What vswitch's median must reach.
     pub target: Option<Target>,
+    /// Whether a build fails if it does worse here than its baseline.
+    #[serde(skip)]
+    pub guarded: bool,
 }
 
 /// The direction in which a metric improves.
@@ -35,6 +38,8 @@ pub enum Better {
 pub enum Target {
     /// This multiple of the best peer's median.
     TimesBestPeer(f64),
+    /// This multiple of the named peer's median.
+    Times(f64, &'static str),
     /// This value, in the metric's unit.
     Absolute(f64),
 }
@@ -42,12 +47,17 @@ pub enum Target {
 impl Metric {
     /// A metric of which less is better.
     pub const fn cost(key: &'static str, label: &'static str, unit: &'static str) -> Self {
-        Self { key, label, unit, better: Better::Lower, target: None }
+        Self { key, label, unit, better: Better::Lower, target: None, guarded: false }
     }
 
     /// A metric of which more is better.
     pub const fn gain(key: &'static str, label: &'static str, unit: &'static str) -> Self {
         Self { better: Better::Higher, ..Self::cost(key, label, unit) }
+    }
+
+    /// The same metric, held against the baseline.
+    pub const fn guarded(self) -> Self {
+        Self { guarded: true, ..self }
     }
 
     /// The same metric, with a target.

@@ -1,25 +1,35 @@
 //! The command line.
 
-use std::path::PathBuf;
+use std::path::{self, Path, PathBuf};
 
+use anyhow::{Result, bail, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser};
-use clap::{Parser, value_parser};
+use clap::{Args, Parser, value_parser};
 
+use crate::scenarios::dataplane::{self, replay};
 use crate::scenarios::{self, Scenario};
-use crate::subjects::{self, Subject};
+use crate::series::{Case, Series};
+use crate::subjects::{self, Role, Subject};
+
+/// The scenario that runs an [`OwnWorkload`].
+const OWN: &str = replay::OWN.name;
 
 /// Measures vswitch beside other switches and tunnels, in network namespaces of its own.
 ///
 /// Run it as root on a quiet machine, and compare figures only within one run. It exits with 1 if
-/// a trial fails; a missed target or a peer that is not installed is only reported.
+/// a trial fails or a figure regresses; a missed target or a missing peer is only reported.
 #[derive(Debug, Parser)]
 #[command(version)]
 pub struct Options {
-    /// The scenarios to run [default: all]
+    /// The scenarios to run [default: all; `own` with --rules; `replay` with --baseline]
     #[arg(value_name = "SCENARIO", value_parser = scenario_names())]
     scenarios: Vec<String>,
 
-    /// The subjects to measure, with commas between [default: all]
+    /// The cases to run in scenarios that have them, with commas between [default: all]
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    cases: Vec<String>,
+
+    /// The subjects to measure, with commas between [default: all; only the two builds with --baseline]
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = subject_names())]
     subjects: Vec<String>,
 
@@ -37,8 +47,19 @@ pub struct Options {
     pub congestion: Option<String>,
 
     /// The binary to measure [default: VSWITCH_BIN, or the vswitch beside this program]
-    #[arg(long, value_name = "PATH")]
+    #[arg(long, value_name = "PATH", value_parser = file)]
     pub vswitch: Option<PathBuf>,
+
+    /// Another vswitch binary, to measure by turns with the first, which must not fall behind it
+    #[arg(long, value_name = "PATH", value_parser = file)]
+    pub baseline: Option<PathBuf>,
+
+    /// How far a figure may fall behind the baseline's
+    #[arg(long, value_name = "PERCENT", default_value = "10", value_parser = percentage, requires = "baseline")]
+    pub tolerance: f64,
+
+    #[command(flatten)]
+    pub own: Option<OwnWorkload>,
 
     /// The folder for report.txt, report.json and report.svg
     #[arg(long, value_name = "DIR", default_value = "target/perf")]
@@ -49,26 +70,159 @@ pub struct Options {
     pub json: bool,
 }
 
+/// Rules and traffic of the user's own.
+#[derive(Debug, Args)]
+pub struct OwnWorkload {
+    /// Runs the scenario `own` with these rules, in the syntax of ovs-ofctl
+    #[arg(long, value_name = "FILE", value_parser = file, required = false, requires = "capture")]
+    pub rules: PathBuf,
+
+    /// The pcap or pcapng file whose frames arrive on port 1 in the scenario `own`
+    #[arg(long, value_name = "FILE", value_parser = file, required = false, requires = "rules")]
+    pub capture: PathBuf,
+
+    /// The other ports that those rules send to, with commas between
+    #[arg(
+        long,
+        value_name = "NUMBERS",
+        value_delimiter = ',',
+        default_value = "2",
+        requires = "rules"
+    )]
+    #[arg(value_parser = value_parser!(u16).range(2..65_280))]
+    pub outputs: Vec<u16>,
+}
+
 impl Options {
-    /// The chosen scenarios.
-    pub fn scenarios(&self) -> impl Iterator<Item = &'static Scenario> {
-        scenarios::ALL.iter().filter(|scenario| chosen(&self.scenarios, scenario.name))
+    /// Fails if a choice would have no effect.
+    pub fn check(&self) -> Result<()> {
+        let names = |list: &[String], name| list.iter().any(|it| it == name);
+        ensure!(
+            self.own.is_some() || !names(&self.scenarios, OWN),
+            "`{OWN}` needs --rules and --capture"
+        );
+        ensure!(
+            self.baseline.is_some() || !names(&self.subjects, "baseline"),
+            "`baseline` needs --baseline"
+        );
+        let known: Vec<_> = self.named_series().flat_map(|it| it.cases).map(|it| it.name).collect();
+        match self.cases.iter().find(|case| !known.contains(&case.as_str())) {
+            Some(case) if known.is_empty() => bail!("no chosen scenario has cases, such as {case}"),
+            Some(case) => {
+                bail!("no chosen scenario has a case {case}; they have {}", known.join(", "))
+            }
+            None => Ok(()),
+        }
     }
 
-    /// The chosen subjects.
+    /// The chosen scenarios that are not series.
+    pub fn scenarios(&self) -> impl Iterator<Item = &'static Scenario> {
+        let by_default = self.cases.is_empty() && self.own.is_none() && self.baseline.is_none();
+        scenarios::ALL.iter().filter(move |it| chosen(&self.scenarios, it.name, by_default))
+    }
+
+    /// The chosen series.
+    pub fn series(&self) -> impl Iterator<Item = &'static Series> {
+        self.named_series().filter(|series| series.cases.iter().any(|case| self.runs(series, case)))
+    }
+
+    /// Whether a case is chosen, or is what a chosen one is compared with.
+    pub fn runs(&self, series: &Series, case: &Case) -> bool {
+        let needs = |other: &&Case| other.name == case.name || other.base == Some(case.name);
+        series.name == OWN
+            || series.cases.iter().filter(needs).any(|it| chosen(&self.cases, it.name, true))
+    }
+
+    /// The chosen subjects. A comparison of two builds always has both.
     pub fn subjects(&self) -> impl Iterator<Item = &'static Subject> {
-        subjects::ALL.iter().filter(|subject| chosen(&self.subjects, subject.name))
+        subjects::ALL.iter().filter(|subject| match self.baseline {
+            Some(_) => subject.role.is_vswitch() || chosen(&self.subjects, subject.name, false),
+            None => subject.role != Role::Baseline && chosen(&self.subjects, subject.name, true),
+        })
+    }
+
+    fn named_series(&self) -> impl Iterator<Item = &'static Series> {
+        dataplane::ALL.iter().filter(|series| {
+            let by_default = match (&self.own, &self.baseline) {
+                _ if series.name == OWN => return self.own.is_some(),
+                (Some(_), _) => false,
+                (None, Some(_)) => series.name == replay::WORKLOADS.name,
+                (None, None) => true,
+            };
+            chosen(&self.scenarios, series.name, by_default)
+        })
     }
 }
 
-fn chosen(names: &[String], name: &str) -> bool {
-    names.is_empty() || names.iter().any(|chosen| chosen == name)
+fn chosen(names: &[String], name: &str, by_default: bool) -> bool {
+    if names.is_empty() { by_default } else { names.iter().any(|chosen| chosen == name) }
+}
+
+fn file(text: &str) -> Result<PathBuf> {
+    ensure!(Path::new(text).is_file(), "it is not a file");
+    Ok(path::absolute(text)?)
+}
+
+fn percentage(text: &str) -> Result<f64> {
+    let percent: f64 = text.parse()?;
+    ensure!((0.0..100.0).contains(&percent), "it is not from 0 to under 100");
+    Ok(percent / 100.0)
 }
 
 fn scenario_names() -> PossibleValuesParser {
-    scenarios::ALL.iter().map(|it| PossibleValue::new(it.name).help(it.about)).into()
+    let series = dataplane::ALL.iter().map(|it| (it.name, it.about));
+    let all = series.chain(scenarios::ALL.iter().map(|it| (it.name, it.about)));
+    all.map(|(name, about)| PossibleValue::new(name).help(about)).into()
 }
 
 fn subject_names() -> PossibleValuesParser {
     subjects::ALL.iter().map(|subject| subject.name).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Any file will do for a path.
+    fn parse(line: &str) -> Result<Options> {
+        let line = format!("vswitch-perf {}", line.replace("FILE", "Cargo.toml"));
+        let options = Options::try_parse_from(line.split_whitespace())?;
+        options.check().map(|()| options)
+    }
+
+    fn work(line: &str) -> Vec<&'static str> {
+        let options = parse(line).unwrap();
+        let cases = |it: &'static Series| it.cases.iter().filter(|case| options.runs(it, case));
+        let cases = options.series().flat_map(cases).map(|case| case.name);
+        cases.chain(options.scenarios().map(|scenario| scenario.name)).collect()
+    }
+
+    #[test]
+    fn a_case_brings_the_one_that_it_is_compared_with() {
+        assert_eq!(work("--cases acl-churn"), ["acl", "acl-churn"]);
+    }
+
+    #[test]
+    fn files_of_the_users_own_and_a_baseline_narrow_the_default() {
+        assert_eq!(work("--rules FILE --capture FILE"), ["own"]);
+        assert_eq!(work("--baseline FILE"), ["wire", "gateway", "acl"]);
+        let subjects: Vec<_> =
+            parse("--baseline FILE").unwrap().subjects().map(|it| it.name).collect();
+        assert_eq!(subjects, ["vswitch", "baseline"]);
+    }
+
+    #[test]
+    fn a_choice_that_would_have_no_effect_is_refused() {
+        for line in [
+            "own",
+            "--rules FILE",
+            "--outputs 3",
+            "--tolerance 5",
+            "--subjects baseline",
+            "tunnel --cases wire",
+            "replay --cases imix",
+        ] {
+            assert!(parse(line).is_err(), "{line}");
+        }
+    }
 }

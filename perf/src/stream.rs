@@ -12,7 +12,7 @@ use crate::subjects::Program;
 use crate::trial::{Sample, Trial};
 
 /// What the receiver got, after the warm-up.
-pub const THROUGHPUT: Metric = Metric::gain("throughput", "throughput", "Gbit/s");
+pub const THROUGHPUT: Metric = Metric::gain("throughput", "throughput", "Gbit/s").guarded();
 /// The median of one trial's pings, at 500 a second.
 pub const ROUND_TRIP: Metric = Metric::cost("round_trip", "round trip", "µs");
 /// The same for pings that are so far apart that a daemon which polls has gone to sleep.
@@ -61,7 +61,7 @@ pub fn measure(trial: &Trial, course: &Course) -> Result<Sample> {
     let median = median_micros(&mut round_trips)?;
 
     let sample = Sample { round_trips, congestion: stream.congestion, ..Sample::default() }
-        .with(THROUGHPUT, stream.bits_per_second / 1e9)
+        .with(THROUGHPUT, stream.gigabits_per_second)
         .with(ROUND_TRIP, median)
         .with(WAKING, waking)
         .with(MACHINE_CPU, all.as_secs_f64() / stream.gigabytes);
@@ -75,7 +75,7 @@ pub fn measure(trial: &Trial, course: &Course) -> Result<Sample> {
 pub fn throughput(trial: &Trial, course: &Course) -> Result<(f64, Option<String>)> {
     start_server(course)?;
     let stream = Stream::parse(&run_client(trial, course)?)?;
-    Ok((stream.bits_per_second / 1e9, stream.congestion))
+    Ok((stream.gigabits_per_second, stream.congestion))
 }
 
 fn start_server(Course { from, to, address, .. }: &Course) -> Result<()> {
@@ -108,7 +108,7 @@ fn run_client(trial: &Trial, Course { from, address, warm_up, .. }: &Course) -> 
 
 #[derive(Debug, PartialEq)]
 struct Stream {
-    bits_per_second: f64,
+    gigabits_per_second: f64,
     /// All that was sent, the warm-up included, since processor time includes that too.
     gigabytes: f64,
     congestion: Option<String>,
@@ -126,7 +126,7 @@ impl Stream {
         let bits_per_second = end["sum_received"]["bits_per_second"].as_f64().unwrap_or_default();
         ensure!(bytes > 0.0 && bits_per_second > 0.0, "the stream connected but carried nothing");
         let congestion = end["sender_tcp_congestion"].as_str().map(str::to_owned);
-        Ok(Self { bits_per_second, gigabytes: bytes / 1e9, congestion })
+        Ok(Self { gigabits_per_second: bits_per_second / 1e9, gigabytes: bytes / 1e9, congestion })
     }
 }
 
@@ -145,7 +145,7 @@ mod tests {
             }
         }"#;
         let expected =
-            Stream { bits_per_second: 7e9, gigabytes: 1.5, congestion: Some("cubic".into()) };
+            Stream { gigabits_per_second: 7.0, gigabytes: 1.5, congestion: Some("cubic".into()) };
         assert_eq!(Stream::parse(report).unwrap(), expected);
     }
 

@@ -8,6 +8,7 @@ use anyhow::Result;
 use vswitch_lab::{Lab, Nat};
 
 use crate::metric::Metric;
+use crate::options::OwnWorkload;
 
 /// The setting of a trial.
 pub struct Trial<'a> {
@@ -19,6 +20,8 @@ pub struct Trial<'a> {
     pub length: Duration,
     /// The TCP congestion control to ask for.
     pub congestion: Option<&'a str>,
+    /// The user's own workload, if one was given.
+    pub own: Option<&'a OwnWorkload>,
     /// The round's number. It seeds chance, so the subjects of one round have the same luck.
     pub round: u32,
 }

@@ -84,12 +84,13 @@ impl Page {
     }
 }
 
-fn panel(Comparison { metric, subjects, verdict }: &Comparison) -> Group {
+fn panel(comparison: &Comparison) -> Group {
+    let Comparison { metric, subjects, verdict, .. } = comparison;
     let target = verdict.as_ref().and_then(|verdict| Some((verdict.bound?, verdict)));
     let extremes = subjects.iter().map(|it| it.figures.max).chain(target.map(|(bound, _)| bound));
     let scale = LONGEST_BAR / extremes.fold(f64::EPSILON, f64::max);
     let direction = if metric.better == Better::Higher { "higher" } else { "lower" };
-    let title = text(&format!("{metric} ({direction} is better)"), 0.0, 0.0, INK);
+    let title = text(&format!("{} ({direction} is better)", comparison.title()), 0.0, 0.0, INK);
     let mut panel = Group::new().add(title.set("font-weight", "bold"));
     let mut y = ROW;
     for entry in subjects {
@@ -110,6 +111,7 @@ fn bar(entry: &Of<Summary>, y: f64, scale: f64) -> Group {
     let Summary { median, min, max, .. } = entry.figures;
     let colour = match entry.role {
         Role::Product => "#2f81f7",
+        Role::Baseline => "#a5c8f7",
         Role::Peer => "#9aa4af",
         Role::Reference => "#dde2e7",
     };

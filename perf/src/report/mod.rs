@@ -3,6 +3,7 @@
 mod chart;
 mod grid;
 mod outcome;
+mod regression;
 mod statistics;
 mod table;
 
@@ -14,7 +15,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use crate::machine::Machine;
-pub use outcome::{Absence, Failure, Outcome};
+pub use outcome::{Absence, Comparison, Failure, Outcome};
 
 /// Everything that a run found. It displays as tables, and serialises as the JSON report.
 #[derive(Debug, Serialize)]
@@ -54,17 +55,23 @@ pub fn figure(value: f64) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::metric::Target;
     use crate::stream::THROUGHPUT;
+    use crate::subjects::Subject;
     use crate::trial::Sample;
     use crate::{scenarios, subjects};
 
-    /// The tunnel scenario, in which each named subject had these throughputs.
-    fn tunnel(throughputs: &[(&str, &[f64])]) -> Report {
+    fn samples(throughputs: &[(&str, &[f64])]) -> Vec<(&'static Subject, Vec<Sample>)> {
         let samples = throughputs.iter().map(|(name, values)| {
             let subject = subjects::ALL.iter().find(|subject| subject.name == *name).unwrap();
             (subject, values.iter().map(|&v| Sample::default().with(THROUGHPUT, v)).collect())
         });
-        let outcome = Outcome::summarise(&scenarios::ALL[0], &samples.collect::<Vec<_>>());
+        samples.collect()
+    }
+
+    /// The tunnel scenario, in which each named subject had these throughputs.
+    pub fn tunnel(throughputs: &[(&str, &[f64])]) -> Report {
+        let outcome = Outcome::summarise(&scenarios::ALL[0], &samples(throughputs));
         Report { machine: Machine::default(), versions: BTreeMap::new(), scenarios: vec![outcome] }
     }
 
@@ -73,18 +80,32 @@ mod tests {
     }
 
     #[test]
-    fn the_best_peer_sets_the_target_and_a_reference_does_not() {
+    fn the_named_peer_sets_the_target_and_a_reference_gives_a_share() {
         let report = tunnel(&[
-            ("vswitch", &[9.0, 2.0, 1.0]),
+            ("vswitch", &[9.0, 3.0, 1.0]),
             ("nebula", &[0.5]),
-            ("tinc", &[0.25]),
+            ("tinc", &[0.75]),
             ("linux-vxlan", &[10.0]),
         ]);
-        let expected =
-            serde_json::json!({"best_peer": "nebula", "ratio": 4.0, "bound": 1.5, "met": true});
+        let expected = serde_json::json!({
+            "peer": "nebula", "ratio": 6.0, "reference": "linux-vxlan", "share": 0.3,
+            "bound": 2.5, "met": true,
+        });
         assert_eq!(verdict(&report), expected);
-        assert!(report.to_string().contains("4.00× nebula"));
-        assert!(chart::draw(&report).contains("target 1.50: met"));
+        assert!(report.to_string().contains("6.00× nebula, 0.300× linux-vxlan"));
+        assert!(chart::draw(&report).contains("target 2.50: met"));
+    }
+
+    #[test]
+    fn the_best_peer_sets_a_target_that_names_none() {
+        let mut report = tunnel(&[]);
+        let metric = THROUGHPUT.aiming(Target::TimesBestPeer(2.0));
+        let samples = samples(&[("vswitch", &[3.0]), ("nebula", &[1.0]), ("tinc", &[2.0])]);
+        report.scenarios[0].metrics.extend(Comparison::of(metric, &samples));
+        assert_eq!(
+            (&verdict(&report)["peer"], &verdict(&report)["met"]),
+            (&"tinc".into(), &false.into())
+        );
     }
 
     #[test]

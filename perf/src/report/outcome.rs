@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use super::grid::Grid;
+use super::regression::Change;
 use super::statistics::{Percentiles, Summary};
 use crate::metric::{Metric, Target};
 use crate::scenarios::Scenario;
@@ -37,6 +38,8 @@ pub struct Outcome {
 /// One metric, across the subjects.
 #[derive(Debug, Serialize)]
 pub struct Comparison {
+    /// The case, in a series.
+    pub case: Option<&'static str>,
     /// The metric.
     #[serde(flatten)]
     pub metric: Metric,
@@ -44,6 +47,8 @@ pub struct Comparison {
     pub subjects: Vec<Of<Summary>>,
     /// How vswitch stands, if it yielded it.
     pub verdict: Option<Verdict>,
+    /// How it stands to the baseline, if the metric is guarded and both yielded it.
+    pub change: Option<Change>,
 }
 
 /// Figures that belong to one subject.
@@ -58,13 +63,17 @@ pub struct Of<T> {
     pub figures: T,
 }
 
-/// How vswitch's median stands to the best peer's and to its target.
+/// How vswitch's median stands to a peer's, to a reference's and to its target.
 #[derive(Debug, Serialize)]
 pub struct Verdict {
-    /// The peer with the best median.
-    pub best_peer: Option<&'static str>,
+    /// The peer that the target names, or else the one with the best median.
+    pub peer: Option<&'static str>,
     /// vswitch's median divided by that peer's, unless that is zero.
     pub ratio: Option<f64>,
+    /// The subject that is shown for scale.
+    pub reference: Option<&'static str>,
+    /// vswitch's median divided by that subject's, unless that is zero.
+    pub share: Option<f64>,
     /// The target in the metric's unit. A target that needs a peer has none without one.
     pub bound: Option<f64>,
     /// Whether the median reaches that bound.
@@ -96,15 +105,6 @@ pub struct Failure {
 impl Outcome {
     /// Summarises the samples. The record of the run itself is left for the caller to fill in.
     pub fn summarise(scenario: &Scenario, samples: &[(&Subject, Vec<Sample>)]) -> Self {
-        let compare = |&metric: &Metric| {
-            let subjects = by_subject(samples, |samples| {
-                Summary::of(
-                    samples.iter().flat_map(|it| it.values.get(metric.key)).copied().collect(),
-                )
-            });
-            let verdict = Verdict::on(metric, &subjects);
-            (!subjects.is_empty()).then_some(Comparison { metric, subjects, verdict })
-        };
         Self {
             name: scenario.name,
             about: scenario.about,
@@ -112,7 +112,11 @@ impl Outcome {
                 .iter()
                 .flat_map(|(_, all)| all)
                 .find_map(|it| it.congestion.clone()),
-            metrics: scenario.metrics.iter().filter_map(compare).collect(),
+            metrics: scenario
+                .metrics
+                .iter()
+                .filter_map(|&it| Comparison::of(it, samples))
+                .collect(),
             round_trips_us: by_subject(samples, |samples| {
                 Percentiles::of(samples.iter().flat_map(|sample| &sample.round_trips))
             }),
@@ -142,6 +146,28 @@ impl Outcome {
     }
 }
 
+impl Comparison {
+    /// Summarises one metric, if any subject yielded it.
+    pub fn of(metric: Metric, samples: &[(&Subject, Vec<Sample>)]) -> Option<Self> {
+        let subjects = by_subject(samples, |samples| {
+            Summary::of(samples.iter().flat_map(|it| it.values.get(metric.key)).copied().collect())
+        });
+        let verdict = Verdict::on(metric, &subjects);
+        (!subjects.is_empty()).then_some(Self {
+            case: None,
+            metric,
+            subjects,
+            verdict,
+            change: None,
+        })
+    }
+
+    /// The case, the metric and its unit.
+    pub fn title(&self) -> String {
+        self.case.map_or(String::new(), |case| format!("{case}: ")) + &self.metric.to_string()
+    }
+}
+
 fn by_subject<T>(
     samples: &[(&Subject, Vec<Sample>)],
     summarise: impl Fn(&[Sample]) -> Option<T>,
@@ -162,17 +188,26 @@ impl<T> Of<T> {
 impl Verdict {
     fn on(Metric { better, target, .. }: Metric, subjects: &[Of<Summary>]) -> Option<Self> {
         let ours = subjects.iter().find(|it| it.role == Role::Product)?.figures.median;
-        let peers = subjects.iter().filter(|it| it.role == Role::Peer);
+        let is_rival = |name| !matches!(target, Some(Target::Times(_, named)) if named != name);
+        let peers = subjects.iter().filter(|it| it.role == Role::Peer && is_rival(it.subject));
         let best = peers
             .map(|peer| (peer.subject, peer.figures.median))
             .reduce(|best, next| if better.reaches(best.1, next.1) { best } else { next });
-        let (best_peer, theirs) = best.unzip();
+        let (peer, theirs) = best.unzip();
         let bound = target.and_then(|target| match target {
-            Target::TimesBestPeer(times) => Some(times * theirs?),
+            Target::TimesBestPeer(times) | Target::Times(times, _) => Some(times * theirs?),
             Target::Absolute(bound) => Some(bound),
         });
-        let ratio = theirs.map(|theirs| ours / theirs).filter(|ratio| ratio.is_finite());
-        Some(Self { best_peer, ratio, bound, met: bound.map(|bound| better.reaches(ours, bound)) })
+        let ratio_to = |theirs: f64| Some(ours / theirs).filter(|ratio| ratio.is_finite());
+        let reference = subjects.iter().find(|it| it.role == Role::Reference);
+        Some(Self {
+            peer,
+            ratio: theirs.and_then(ratio_to),
+            reference: reference.map(|it| it.subject),
+            share: reference.and_then(|it| ratio_to(it.figures.median)),
+            bound,
+            met: bound.map(|bound| better.reaches(ours, bound)),
+        })
     }
 
     /// The result in a word or two.

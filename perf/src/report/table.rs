@@ -24,7 +24,7 @@ impl Display for Report {
 impl Display for Outcome {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         writeln!(f, "## {}\n\n{}; {}.", self.name, self.about, self.method())?;
-        for table in [medians(self), round_trips(self), grids(self)] {
+        for table in [medians(self), changes(self), round_trips(self), grids(self)] {
             if !table.is_empty() {
                 writeln!(f, "\n{table}")?;
             }
@@ -34,21 +34,21 @@ impl Display for Outcome {
 }
 
 fn medians(outcome: &Outcome) -> Table {
-    let headings =
-        ["metric", "subject", "median", "min", "max", "spread", "to best peer", "target"];
+    let headings = ["metric", "subject", "median", "min", "max", "spread", "ratio", "target"];
     let mut table = new_table(&headings, 2..6);
-    for Comparison { metric, subjects, verdict } in &outcome.metrics {
+    for comparison in &outcome.metrics {
+        let Comparison { metric, subjects, verdict, .. } = comparison;
         for (place, entry) in subjects.iter().enumerate() {
             let Summary { median, min, max, spread, .. } = entry.figures;
             let verdict = verdict.as_ref().filter(|_| entry.role == Role::Product);
             table.add_row([
-                if place == 0 { metric.to_string() } else { String::new() },
+                if place == 0 { comparison.title() } else { String::new() },
                 entry.title(),
                 figure(median),
                 figure(min),
                 figure(max),
                 format!("{:.0}%", spread * 100.0),
-                verdict.and_then(ratio).unwrap_or_default(),
+                verdict.map(ratios).unwrap_or_default(),
                 verdict.and_then(|verdict| target(metric, verdict)).unwrap_or_default(),
             ]);
         }
@@ -56,16 +56,30 @@ fn medians(outcome: &Outcome) -> Table {
     table
 }
 
-fn ratio(verdict: &Verdict) -> Option<String> {
-    Some(format!("{}× {}", figure(verdict.ratio?), verdict.best_peer?))
+fn ratios(verdict: &Verdict) -> String {
+    let known = [verdict.ratio.zip(verdict.peer), verdict.share.zip(verdict.reference)];
+    let ratios = known.into_iter().flatten().map(|(ratio, to)| format!("{}× {to}", figure(ratio)));
+    ratios.collect::<Vec<_>>().join(", ")
 }
 
 fn target(metric: &Metric, verdict: &Verdict) -> Option<String> {
     let side = if metric.better == Better::Higher { '≥' } else { '≤' };
     Some(match metric.target? {
-        Target::TimesBestPeer(times) => format!("{side} {times}×: {}", verdict.word()),
+        Target::TimesBestPeer(times) | Target::Times(times, _) => {
+            format!("{side} {times}×: {}", verdict.word())
+        }
         Target::Absolute(bound) => format!("{side} {bound}: {}", verdict.word()),
     })
+}
+
+fn changes(outcome: &Outcome) -> Table {
+    let mut table = new_table(&["metric", "to baseline", "verdict"], 1..2);
+    for comparison in &outcome.metrics {
+        let Some(change) = &comparison.change else { continue };
+        let verdict = if change.regressed { "REGRESSED" } else { "kept" };
+        table.add_row([comparison.title(), change.to_string(), verdict.to_owned()]);
+    }
+    table
 }
 
 fn round_trips(outcome: &Outcome) -> Table {

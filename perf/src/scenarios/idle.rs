@@ -8,7 +8,7 @@ use vswitch_lab::{Process, observe_for};
 use super::{Scenario, tunnel};
 use crate::metric::Metric;
 use crate::metric::Target::Absolute;
-use crate::subjects::{Program, Role, Subject};
+use crate::subjects::{Program, Subject};
 use crate::trial::{Procedure, Sample};
 
 const CPU: Metric = Metric::cost("cpu", "CPU", "% of a core").aiming(Absolute(1.0));
@@ -28,7 +28,7 @@ pub const SCENARIO: Scenario = Scenario {
 const SETTLING: Duration = Duration::from_secs(2);
 
 fn procedure(subject: &Subject) -> Option<Procedure> {
-    let join = subject.tunnel.filter(|_| subject.role == Role::Product)?;
+    let join = subject.tunnel.filter(|_| subject.role.is_vswitch())?;
     Some(Box::new(move |trial| {
         let nodes = tunnel::cabled_nodes(trial)?;
         join(trial, &nodes)?;

@@ -1,5 +1,6 @@
 //! The pieces of work, each with its metrics and targets.
 
+pub mod dataplane;
 mod idle;
 mod lossy;
 mod nat;

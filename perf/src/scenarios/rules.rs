@@ -9,13 +9,14 @@ use anyhow::{Result, ensure};
 use super::Scenario;
 use crate::metric::Metric;
 use crate::metric::Target::{Absolute, TimesBestPeer};
-use crate::subjects::{LoadRules, Loaded, Role, Subject};
+use crate::subjects::{LoadRules, Loaded, Subject};
 use crate::trial::{Procedure, Sample, Trial};
 
 const RULES: u32 = 100_000;
 
-const TIME: Metric = Metric::cost("time", "time", "s").aiming(TimesBestPeer(1.0));
-const MEMORY: Metric = Metric::cost("memory", "resident memory", "MiB").aiming(TimesBestPeer(1.0));
+const TIME: Metric = Metric::cost("time", "time", "s").guarded().aiming(TimesBestPeer(1.0));
+const MEMORY: Metric =
+    Metric::cost("memory", "resident memory", "MiB").guarded().aiming(TimesBestPeer(1.0));
 const PEAK: Metric = Metric::cost("peak_memory", "peak memory", "MiB");
 const TENFOLD_TIME: Metric = Metric::cost("tenfold_time", "time for 1,000,000", "s");
 const TENFOLD_MEMORY: Metric = Metric::cost("tenfold_memory", "memory for 1,000,000", "MiB");
@@ -42,7 +43,7 @@ fn procedure(subject: &Subject) -> Option<Procedure> {
             .with(TIME, base.time.as_secs_f64())
             .with(MEMORY, base.resident_mib)
             .with(PEAK, base.peak_mib);
-        if role != Role::Product {
+        if !role.is_vswitch() {
             return Ok(sample);
         }
         let tenfold = load(trial, load_rules, 10 * RULES)?;

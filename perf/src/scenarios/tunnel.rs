@@ -9,7 +9,7 @@ use anyhow::Result;
 use vswitch_lab::{Host, Process};
 
 use super::Scenario;
-use crate::metric::Target::TimesBestPeer;
+use crate::metric::Target::{Times, TimesBestPeer};
 use crate::stream::{self, Course, DAEMON_CPU, MACHINE_CPU, ROUND_TRIP, THROUGHPUT, WAKING};
 use crate::subjects::{Node, Subject};
 use crate::trial::{Procedure, Trial};
@@ -21,7 +21,7 @@ pub const SCENARIO: Scenario = Scenario {
     seconds: Some(5),
     tools: stream::TOOLS,
     metrics: &[
-        THROUGHPUT.aiming(TimesBestPeer(3.0)),
+        THROUGHPUT.aiming(Times(5.0, "nebula")),
         ROUND_TRIP.aiming(TimesBestPeer(1.0)),
         WAKING,
         DAEMON_CPU,

@@ -5,7 +5,7 @@
 //! ```
 
 use super::Scenario;
-use crate::metric::Target::TimesBestPeer;
+use crate::metric::Target::Times;
 use crate::stream::{self, Course, DAEMON_CPU, MACHINE_CPU, ROUND_TRIP, THROUGHPUT, WAKING};
 use crate::subjects::Subject;
 use crate::trial::Procedure;
@@ -16,7 +16,7 @@ pub const SCENARIO: Scenario = Scenario {
     about: "One TCP stream through the switch, veth to veth",
     seconds: Some(5),
     tools: stream::TOOLS,
-    metrics: &[THROUGHPUT.aiming(TimesBestPeer(1.0)), ROUND_TRIP, WAKING, DAEMON_CPU, MACHINE_CPU],
+    metrics: &[THROUGHPUT.aiming(Times(1.3, "ovs")), ROUND_TRIP, WAKING, DAEMON_CPU, MACHINE_CPU],
     procedure,
 };
 

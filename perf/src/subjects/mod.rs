@@ -1,9 +1,12 @@
 //! The programs that are measured, each set up to do its best.
 
 mod fastd;
+pub mod forwarder;
 mod linux;
 mod nebula;
 mod ovs;
+mod ovs_dpdk;
+mod testpmd;
 mod tinc;
 mod vswitch;
 mod wireguard;
@@ -16,15 +19,19 @@ use serde::Serialize;
 use vswitch_lab::{Host, Process};
 
 use crate::trial::Trial;
+use forwarder::{StartReplay, StartVhost};
 
 /// Every subject, in the order of the report.
 pub const ALL: &[Subject] = &[
     vswitch::SUBJECT,
+    vswitch::BASELINE,
     nebula::SUBJECT,
     wireguard::SUBJECT,
     tinc::SUBJECT,
     fastd::SUBJECT,
     ovs::SUBJECT,
+    ovs_dpdk::SUBJECT,
+    testpmd::SUBJECT,
     linux::VXLAN,
     linux::BRIDGE,
 ];
@@ -47,6 +54,10 @@ pub struct Subject {
     pub bridge: Option<Bridge>,
     /// Starts on a host, and loads a file of rules in one transaction.
     pub load_rules: Option<LoadRules>,
+    /// Forwards frames from memory to ports that discard them.
+    pub replay: Option<StartReplay>,
+    /// Forwards between two vhost-user ports.
+    pub vhost: Option<StartVhost>,
 }
 
 /// See [`Subject::tunnel`].
@@ -63,16 +74,17 @@ pub type LoadRules = fn(&Trial, &Host, &Path) -> Result<Loaded>;
 impl Subject {
     /// A peer that does no work yet, to fill in from.
     pub const fn peer(name: &'static str, version: &'static str) -> Self {
-        let (tunnel, traverse, bridge, load_rules) = (None, None, None, None);
         Self {
             name,
             role: Role::Peer,
             programs: &[],
             version,
-            tunnel,
-            traverse,
-            bridge,
-            load_rules,
+            tunnel: None,
+            traverse: None,
+            bridge: None,
+            load_rules: None,
+            replay: None,
+            vhost: None,
         }
     }
 }
@@ -83,10 +95,19 @@ impl Subject {
 pub enum Role {
     /// Held to the targets.
     Product,
+    /// Another build of the product, which it must not fall behind.
+    Baseline,
     /// What a user would pick instead; the best of them sets the targets.
     Peer,
-    /// The kernel's own path, shown for scale and not ranked.
+    /// A path that does less work, such as the kernel's own, shown for scale and not ranked.
     Reference,
+}
+
+impl Role {
+    /// Whether a build of vswitch plays it.
+    pub fn is_vswitch(self) -> bool {
+        matches!(self, Self::Product | Self::Baseline)
+    }
 }
 
 /// An executable, and where to get it.

@@ -1,11 +1,14 @@
-//! vswitch, with one unpinned worker and otherwise its defaults.
+//! vswitch, with one unpinned worker and otherwise its defaults. As a [`Forwarder`] it has the
+//! same terms as DPDK: pinned workers that never sleep.
 
 use std::path::Path;
 use std::time::Instant;
 
-use anyhow::Result;
-use vswitch_lab::{Host, Launch, Switch, quote};
+use anyhow::{Context, Result};
+use serde_json::json;
+use vswitch_lab::{Control, Host, Launch, Process, Switch, quote, workload};
 
+use super::forwarder::{Counts, Forwarder, Job, Tape, VHOST_SOCKETS};
 use super::{Entry, Loaded, Node, Rendezvous, Role, Subject};
 use crate::trial::Trial;
 
@@ -16,8 +19,13 @@ pub const SUBJECT: Subject = Subject {
     traverse: Some(traverse),
     bridge: Some(bridge),
     load_rules: Some(load_rules),
+    replay: Some(replay),
+    vhost: Some(vhost),
     ..Subject::peer("vswitch", r#""$VSWITCH_BIN" --version"#)
 };
+
+/// The build that `--baseline` names.
+pub const BASELINE: Subject = Subject { name: "baseline", role: Role::Baseline, ..SUBJECT };
 
 fn start(trial: &Trial, host: &Host) -> Result<Switch> {
     Ok(Launch::new(host, trial.vswitch).start()?)
@@ -76,4 +84,55 @@ fn load_rules(trial: &Trial, host: &Host, file: &Path) -> Result<Loaded> {
         peak_mib: switch.process().peak_resident_mib()?,
         rules: switch.cli("flow list br0")?.lines().count(),
     })
+}
+
+fn start_pinned(trial: &Trial, host: &Host, job: &Job) -> Result<Switch> {
+    let cores: Vec<_> = job.cores.iter().map(usize::to_string).collect();
+    let arguments = format!("--cores {} --poll busy", cores.join(","));
+    let switch = Launch { arguments, ..Launch::new(host, trial.vswitch) }.start()?;
+    switch.cli("bridge add br0")?;
+    switch.cli(&format!("flow replace br0 {}", quote(&job.rules)))?;
+    Ok(switch)
+}
+
+fn replay(trial: &Trial, host: &Host, job: &Job, tape: &Tape) -> Result<Box<dyn Forwarder>> {
+    let switch = start_pinned(trial, host, job)?;
+    for number in &tape.outputs {
+        switch.cli(&format!("port add br0 out{number} --type null --number {number}"))?;
+    }
+    let capture = trial.lab.write("in.pcap", workload::capture(&tape.frames))?;
+    switch.cli(&format!("port add br0 in --type replay --number 1 --path {}", quote(capture)))?;
+    Ok(Box::new(switch))
+}
+
+fn vhost(trial: &Trial, host: &Host, job: &Job) -> Result<Box<dyn Forwarder>> {
+    let switch = start_pinned(trial, host, job)?;
+    for (number, name) in (1..).zip(VHOST_SOCKETS) {
+        let path = quote(host.dir().join(name));
+        switch.cli(&format!(
+            "port add br0 {name} --type vhost-user --number {number} --path {path}"
+        ))?;
+    }
+    Ok(Box::new(switch))
+}
+
+impl Forwarder for Switch {
+    fn daemon(&self) -> &Process {
+        self.process()
+    }
+
+    fn counts(&self) -> Result<Counts> {
+        let ports = self.ask("port.list", json!({}))?;
+        let ports = ports.as_array().context("port.list gave no list")?;
+        let number =
+            |port: &serde_json::Value, key| port[key].as_u64().context("a port lacks a counter");
+        let ports = ports.iter().map(|port| {
+            Ok([number(port, "number")?, number(port, "rx_packets")?, number(port, "tx_packets")?])
+        });
+        Ok(Counts::of_ports(&ports.collect::<Result<Vec<_>>>()?))
+    }
+
+    fn control(&self) -> Result<Control> {
+        Ok(Switch::control(self)?)
+    }
 }

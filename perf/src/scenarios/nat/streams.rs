@@ -10,7 +10,7 @@ use crate::metric::Metric;
 use crate::metric::Target::{Absolute, TimesBestPeer};
 use crate::scenarios::Scenario;
 use crate::stream::{self, Course, DAEMON_CPU, ROUND_TRIP, THROUGHPUT};
-use crate::subjects::{Rendezvous, Role, Traverse};
+use crate::subjects::{Rendezvous, Traverse};
 use crate::trial::{Sample, Trial};
 
 const ROUTED: Metric = Metric::gain("routed", "without NAT", "Gbit/s");
@@ -26,7 +26,7 @@ pub const PUNCHED: Scenario = Scenario {
     tools: TOOLS,
     metrics: &[ROUTED, TRANSLATED, SHARE],
     procedure: |subject| {
-        let traverse = subject.traverse.filter(|_| subject.role == Role::Product)?;
+        let traverse = subject.traverse.filter(|_| subject.role.is_vswitch())?;
         Some(Box::new(move |trial| punched(trial, traverse)))
     },
 };

@@ -16,13 +16,13 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use vswitch_lab::{Cluster, Node};
 
-use crate::subjects::{Program, Role, Subject};
+use crate::subjects::{Program, Subject};
 use crate::trial::{Procedure, Sample, Trial};
 
 const PING: &[Program] = &[Program { name: "ping", package: "iputils-ping" }];
 
 fn product_only(subject: &Subject, run: fn(&Trial) -> Result<Sample>) -> Option<Procedure> {
-    (subject.role == Role::Product).then(|| Box::new(run) as Procedure)
+    (subject.role.is_vswitch()).then(|| Box::new(run) as Procedure)
 }
 
 /// A network whose links have stopped changing. Each node has these options of `net set`.

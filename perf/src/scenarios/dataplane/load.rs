@@ -1,0 +1,112 @@
+//! The rules, traffic and cores that a case gives a switch.
+
+use std::collections::HashSet;
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use pcap_file::DataLink;
+use pcap_file::pcap::PcapReader;
+use pcap_file::pcapng::{Block, PcapNgReader};
+use vswitch_lab::workload::{self, Flows};
+use vswitch_packet::Layout;
+
+use crate::subjects::forwarder::{Job, Tape};
+use crate::trial::Trial;
+
+/// The number of rules in the usual [`ACL`].
+pub const ACL_RULES: u32 = 10_000;
+
+/// Two rules and one flow: the least that a switch can do.
+pub const WIRE: Load = Load {
+    rules: workload::wire,
+    flows: Flows::Destinations(1),
+    sizes: &[64],
+    workers: 1,
+    changes_per_second: 0,
+    is_own: false,
+};
+/// Five tables, with routing and rewriting.
+pub const GATEWAY: Load =
+    Load { rules: workload::gateway, flows: Flows::Destinations(65_000), ..WIRE };
+/// One table of many rules and shapes.
+pub const ACL: Load = Load { rules: || workload::acl(ACL_RULES), ..GATEWAY };
+
+/// What a case gives a switch.
+pub struct Load {
+    /// Makes the rules.
+    pub rules: fn() -> String,
+    /// The traffic.
+    pub flows: Flows,
+    /// The sizes of its frames, in equal shares.
+    pub sizes: &'static [usize],
+    /// How many cores the switch has.
+    pub workers: usize,
+    /// How many rules are added to the [`ACL`] or deleted from it each second.
+    pub changes_per_second: u32,
+    /// Whether the user's files take the place of the rules and the traffic.
+    pub is_own: bool,
+}
+
+impl Load {
+    /// The job of a switch that is given the generated rules. Its workers have the last cores.
+    pub fn job(&self, trial: &Trial) -> Result<Job> {
+        let allowed = vswitch_lab::allowed_cores()?;
+        let (have, need) = (allowed.len(), self.workers);
+        ensure!(have >= need, "it needs {need} cores, and may use {have}");
+        Ok(Job {
+            rules: trial.lab.write("rules", (self.rules)())?,
+            flows: self.flows.count() as usize,
+            cores: allowed[have - need..].to_vec(),
+            spare_core: allowed[0],
+        })
+    }
+
+    /// The job and the tape of a switch that replays.
+    pub fn replayed(&self, trial: &Trial) -> Result<(Job, Tape)> {
+        let job = self.job(trial)?;
+        let Some(own) = trial.own.filter(|_| self.is_own) else {
+            return Ok((job, Tape { frames: self.flows.frames(self.sizes), outputs: vec![2] }));
+        };
+        let frames = read_capture(&own.capture)
+            .with_context(|| format!("cannot replay {}", own.capture.display()))?;
+        let hashes =
+            frames.iter().map(|frame| Layout::parse(frame).map_or(0, |it| it.flow_hash(frame)));
+        let flows = hashes.collect::<HashSet<_>>().len();
+        Ok((
+            Job { rules: own.rules.clone(), flows, ..job },
+            Tape { frames, outputs: own.outputs.clone() },
+        ))
+    }
+}
+
+fn read_capture(path: &Path) -> Result<Vec<Vec<u8>>> {
+    let ethernet = |link| {
+        ensure!(link == DataLink::ETHERNET, "it holds {link:?} packets, not Ethernet frames");
+        Ok(())
+    };
+    let (file, mut frames) = (fs::read(path)?, Vec::new());
+    if let Ok(mut reader) = PcapReader::new(&file[..]) {
+        ethernet(reader.header().datalink)?;
+        while let Some(packet) = reader.next_raw_packet() {
+            frames.push(packet?.data.into_owned());
+        }
+    } else {
+        let mut reader =
+            PcapNgReader::new(&file[..]).ok().context("it is neither pcap nor pcapng")?;
+        while let Some(block) = reader.next_block() {
+            match block? {
+                Block::InterfaceDescription(interface) => ethernet(interface.linktype)?,
+                Block::EnhancedPacket(packet) => frames.push(packet.data.into_owned()),
+                Block::SimplePacket(packet) => {
+                    frames.push(
+                        packet.data.iter().take(packet.original_len as usize).copied().collect(),
+                    );
+                }
+                _ => {}
+            }
+        }
+    }
+    ensure!(!frames.is_empty(), "it holds no frames");
+    Ok(frames)
+}

@@ -1,0 +1,22 @@
+//! How many frames a switch forwards on cores of its own.
+
+mod churn;
+mod load;
+mod meter;
+pub mod replay;
+mod vhost;
+
+pub use load::Load;
+
+use crate::series::Series;
+
+/// Every series, in the order of the report.
+pub const ALL: &[Series] = &[
+    replay::WORKLOADS,
+    replay::SCALE,
+    replay::MISS,
+    replay::WORKERS,
+    replay::SIZES,
+    replay::OWN,
+    vhost::WORKLOADS,
+];
