@@ -38,9 +38,9 @@ pub struct Options {
     #[arg(value_parser = value_parser!(u32).range(1..))]
     pub rounds: u32,
 
-    /// The length of each measurement [default: each scenario's own]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=3600))]
-    pub seconds: Option<u64>,
+    /// The length of each measurement; scenarios that have cases take a fraction too [default: each scenario's own]
+    #[arg(long, value_name = "N", value_parser = seconds)]
+    pub seconds: Option<f64>,
 
     /// The congestion control of the measured TCP stream, such as cubic [default: the machine's]
     #[arg(long, value_name = "NAME")]
@@ -105,14 +105,45 @@ impl Options {
             self.baseline.is_some() || !names(&self.subjects, "baseline"),
             "`baseline` needs --baseline"
         );
+        ensure!(
+            self.vswitch.is_none() || self.subjects().any(|it| it.role == Role::Product),
+            "--vswitch has no effect, since --subjects leaves vswitch out"
+        );
+        ensure!(
+            self.congestion.is_none() || self.scenarios().any(Scenario::streams),
+            "--congestion has no effect, since no chosen scenario measures a TCP stream"
+        );
+        self.check_cases()?;
+        self.check_seconds()
+    }
+
+    fn check_cases(&self) -> Result<()> {
         let known: Vec<_> = self.named_series().flat_map(|it| it.cases).map(|it| it.name).collect();
-        match self.cases.iter().find(|case| !known.contains(&case.as_str())) {
-            Some(case) if known.is_empty() => bail!("no chosen scenario has cases, such as {case}"),
-            Some(case) => {
-                bail!("no chosen scenario has a case {case}; they have {}", known.join(", "))
-            }
-            None => Ok(()),
+        if let Some(case) = self.cases.iter().find(|case| !known.contains(&case.as_str())) {
+            ensure!(!known.is_empty(), "--cases names {case}, and no chosen scenario has cases");
+            bail!("no chosen scenario has a case {case}; they have {}", known.join(", "));
         }
+        for name in self.named_series().map(|it| it.name) {
+            ensure!(
+                !chosen(&self.scenarios, name, false) || self.series().any(|it| it.name == name),
+                "--cases names no case of `{name}`"
+            );
+        }
+        Ok(())
+    }
+
+    fn check_seconds(&self) -> Result<()> {
+        let Some(seconds) = self.seconds else { return Ok(()) };
+        match self.scenarios().find(|it| it.seconds.is_some()) {
+            Some(Scenario { name, .. }) => {
+                ensure!(seconds.fract() == 0.0, "`{name}` needs a whole number of --seconds");
+            }
+            None => ensure!(
+                self.series().next().is_some(),
+                "--seconds has no effect, since each chosen scenario runs until its work is done"
+            ),
+        }
+        Ok(())
     }
 
     /// The chosen scenarios that are not series.
@@ -161,6 +192,12 @@ fn chosen(names: &[String], name: &str, by_default: bool) -> bool {
 fn file(text: &str) -> Result<PathBuf> {
     ensure!(Path::new(text).is_file(), "it is not a file");
     Ok(path::absolute(text)?)
+}
+
+fn seconds(text: &str) -> Result<f64> {
+    let seconds = text.parse()?;
+    ensure!((0.05..=3600.0).contains(&seconds), "it is not from 0.05 to 3600");
+    Ok(seconds)
 }
 
 fn percentage(text: &str) -> Result<f64> {
@@ -212,17 +249,36 @@ mod tests {
     }
 
     #[test]
-    fn a_choice_that_would_have_no_effect_is_refused() {
-        for line in [
-            "own",
-            "--rules FILE",
-            "--outputs 3",
-            "--tolerance 5",
-            "--subjects baseline",
-            "tunnel --cases wire",
-            "replay --cases imix",
+    fn a_choice_that_would_have_no_effect_is_refused_by_name() {
+        for (line, culprit) in [
+            ("own", "--rules"),
+            ("--rules FILE", "--capture"),
+            ("--outputs 3", "--rules"),
+            ("--tolerance 5", "--baseline"),
+            ("--subjects baseline", "--baseline"),
+            ("--subjects ovs --vswitch FILE", "--vswitch"),
+            ("tunnel --cases wire", "--cases"),
+            ("replay --cases imix", "imix"),
+            ("replay sizes --cases imix", "`replay`"),
+            ("replay --congestion cubic", "--congestion"),
+            ("rules --seconds 3", "--seconds"),
+            ("replay veth --seconds 0.5", "`veth`"),
         ] {
-            assert!(parse(line).is_err(), "{line}");
+            let refusal = parse(line).unwrap_err().to_string();
+            assert!(refusal.contains(culprit), "{line}: {refusal}");
         }
+    }
+
+    #[test]
+    fn a_series_takes_a_fraction_of_a_second() {
+        assert_eq!(parse("replay --seconds 0.25").unwrap().seconds, Some(0.25));
+    }
+
+    #[test]
+    fn no_two_scenarios_share_a_name() {
+        let series = dataplane::ALL.iter().map(|it| it.name);
+        let mut names: Vec<_> = series.chain(scenarios::ALL.iter().map(|it| it.name)).collect();
+        names.sort_unstable();
+        assert_eq!(names.windows(2).find(|pair| pair[0] == pair[1]), None);
     }
 }

@@ -25,8 +25,8 @@ pub fn run(scenario: &Scenario, roster: &Roster, options: &Options) -> Result<Op
     if entrants.is_empty() && absent.is_empty() {
         return Ok(None);
     }
-    let seconds = scenario.seconds.map(|usual| options.seconds.unwrap_or(usual));
-    let length = Duration::from_secs(seconds.unwrap_or_default());
+    let seconds = scenario.seconds.map(|usual| options.seconds.unwrap_or(usual as f64));
+    let length = Duration::from_secs_f64(seconds.unwrap_or_default());
     let (count, mut failures) = (entrants.len(), Vec::new());
     for round in 1..=options.rounds {
         // Each round starts one subject later, so that none always goes first.

@@ -18,6 +18,8 @@ pub struct Series {
     pub name: &'static str,
     /// What it does, in one line.
     pub about: &'static str,
+    /// How long a measurement usually lasts.
+    pub seconds: f64,
     /// The programs that it measures with.
     pub tools: &'static [Program],
     /// Its cases, in order.

@@ -14,8 +14,6 @@ use crate::series::{Case, SHARE, Series, Stand};
 use crate::subjects::Subject;
 use crate::trial::Sample;
 
-const USUAL_SECONDS: u64 = 1;
-
 /// One subject in one case.
 struct Entrant {
     subject: &'static Subject,
@@ -27,7 +25,7 @@ struct Entrant {
 
 /// Runs every round of the chosen cases. There is no outcome if no chosen subject does such work.
 pub fn run(series: &Series, roster: &Roster, options: &Options) -> Result<Option<Outcome>> {
-    let seconds = options.seconds.unwrap_or(USUAL_SECONDS);
+    let seconds = options.seconds.unwrap_or(series.seconds);
     let Series { name, about, .. } = *series;
     let outcome = Outcome {
         name,
@@ -36,7 +34,7 @@ pub fn run(series: &Series, roster: &Roster, options: &Options) -> Result<Option
         seconds: Some(seconds),
         ..Outcome::default()
     };
-    let mut run = Run { series, roster, options, length: Duration::from_secs(seconds), outcome };
+    let mut run = Run { series, roster, options, length: Duration::from_secs_f64(seconds), outcome };
     let cases = || series.cases.iter().filter(|case| options.runs(series, case));
     for base in cases().filter(|case| case.base.is_none()) {
         let heat: Vec<_> = cases().filter(|it| it.base.unwrap_or(it.name) == base.name).collect();

@@ -20,7 +20,7 @@ pub struct Outcome {
     /// How many rounds ran.
     pub rounds: u32,
     /// The length of each measurement.
-    pub seconds: Option<u64>,
+    pub seconds: Option<f64>,
     /// The congestion control that the measured TCP streams used.
     pub congestion: Option<String>,
     /// Each metric that some subject yielded.

@@ -52,3 +52,10 @@ pub struct Scenario {
     /// How a subject does it, if that subject can.
     pub procedure: fn(&Subject) -> Option<Procedure>,
 }
+
+impl Scenario {
+    /// Whether it runs iperf3 for a length of time.
+    pub fn streams(&self) -> bool {
+        self.seconds.is_some() && self.tools.iter().any(|tool| tool.name == "iperf3")
+    }
+}

@@ -1,5 +1,6 @@
 //! The programs that are measured, each set up to do its best.
 
+mod appctl;
 mod fastd;
 pub mod forwarder;
 mod linux;

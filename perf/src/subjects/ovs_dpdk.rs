@@ -1,10 +1,12 @@
 //! Open vSwitch with DPDK, and with the caches that its manual recommends for the number of flows.
 
+use std::fs;
+
 use anyhow::{Context, Result, ensure};
 use vswitch_lab::{Host, Process, Signal, workload};
 
-use super::forwarder::{Counts, Forwarder, Job, Tape, VHOST_SOCKETS};
-use super::{Program, Subject, ovs};
+use super::forwarder::{Counts, Edit, Editor, Forwarder, INPUT, Job, OUTPUT, Replayer, Tape, VHOST_SOCKETS};
+use super::{Program, Subject, appctl, ovs};
 use crate::dpdk::{self, HugePages};
 use crate::trial::Trial;
 
@@ -17,6 +19,7 @@ pub const SUBJECT: Subject = Subject {
 };
 
 const DAEMON: &str = "/usr/lib/openvswitch-switch-dpdk/ovs-vswitchd-dpdk";
+const CONTROL_SOCKET: &str = "vswitchd.ctl";
 
 /// Beyond the size of the exact-match cache, the signature-match cache does better alone.
 const EXACT_MATCH_ENTRIES: usize = 8192;
@@ -49,9 +52,13 @@ impl OvsDpdk {
             // Its cached flows must not age while it is paused.
             "max-idle=3600000",
         ];
-        let daemon = ovs::start(host, DAEMON, &settings)?;
+        let daemon = ovs::start(host, &format!("{DAEMON} --unixctl=$PWD/{CONTROL_SOCKET}"), &settings)?;
         host.sh("ovs-ofctl del-flows br0")?;
         Ok(Self { host: host.clone(), daemon, _pages: pages })
+    }
+
+    fn ask(&self, command: &str, arguments: &[&str]) -> Result<String> {
+        appctl::call(&self.host.dir().join(CONTROL_SOCKET), command, arguments)
     }
 
     fn add_port(&self, name: &str, number: u16, settings: &str) -> Result<()> {
@@ -74,7 +81,7 @@ fn mask(cores: &[usize]) -> String {
     (0..=highest).rev().map(|place| format!("{:x}", digit(place))).collect()
 }
 
-fn replay(trial: &Trial, host: &Host, job: &Job, tape: &Tape) -> Result<Box<dyn Forwarder>> {
+fn replay(trial: &Trial, host: &Host, job: &Job, tape: &Tape) -> Result<Box<dyn Replayer>> {
     let (frames, queues) = (&tape.frames, job.cores.len());
     let mtu = frames.iter().map(|it| it.len().saturating_sub(ETHERNET_HEADER)).max().unwrap_or(0);
     let (switch, mut input, mut output);
@@ -89,7 +96,7 @@ fn replay(trial: &Trial, host: &Host, job: &Job, tape: &Tape) -> Result<Box<dyn 
     }
     output += " type=dpdk options:dpdk-devargs=net_null";
     for &number in &tape.outputs {
-        switch.add_port(&format!("out{number}"), number, &format!("{output}{number},no-rx=1"))?;
+        switch.add_port(&format!("{OUTPUT}{number}"), number, &format!("{output}{number},no-rx=1"))?;
     }
     ovs::add_rules(host, &job.rules)?;
     input += " type=dpdk options:dpdk-devargs=net_pcap0,infinite_rx=1";
@@ -98,7 +105,7 @@ fn replay(trial: &Trial, host: &Host, job: &Job, tape: &Tape) -> Result<Box<dyn 
         input +=
             &format!(",rx_pcap={}", trial.lab.write(&format!("in{queue}.pcap"), share)?.display());
     }
-    switch.add_port("in", 1, &input)?;
+    switch.add_port(INPUT, 1, &input)?;
     Ok(Box::new(switch))
 }
 
@@ -141,26 +148,46 @@ impl Forwarder for OvsDpdk {
         &self.daemon
     }
 
-    fn counts(&self) -> Result<Counts> {
-        let listing = self.host.sh("exec ovs-ofctl --no-names dump-ports br0")?;
-        parse_counts(&listing).with_context(|| format!("ovs-ofctl printed no counters: {listing}"))
-    }
-
     /// A pass of the revalidators that spanned a pause would seem slow, and they would answer by
     /// shrinking the flow cache. So the pause begins just after a pass.
     fn pause(&self) -> Result<()> {
-        self.host.sh("exec ovs-appctl revalidator/wait")?;
+        self.ask("revalidator/wait", &[])?;
         Ok(self.daemon.signal(Signal::SIGSTOP)?)
     }
 }
 
+impl Replayer for OvsDpdk {
+    fn counts(&self) -> Result<Counts> {
+        let listing = self.ask("dpctl/show", &["-s"])?;
+        parse_counts(&listing).with_context(|| format!("dpctl/show gave no counters: {listing}"))
+    }
+
+    fn editor(&self) -> Result<Editor> {
+        let host = self.host.clone();
+        Ok(Box::new(move |edits| {
+            let lines = edits.iter().map(|edit| match edit {
+                Edit::Add(rule) => format!("add {rule}\n"),
+                Edit::Delete(selector) => format!("delete_strict {selector}\n"),
+            });
+            let file = host.dir().join("edits");
+            fs::write(&file, lines.collect::<String>()).context("cannot write the edits")?;
+            ovs::add_rules(&host, &file)
+        }))
+    }
+}
+
 fn parse_counts(listing: &str) -> Option<Counts> {
-    let port = |text: &str| {
-        let count = |label| text.split_once(label)?.1.split(',').next()?.parse().ok();
-        Some([text.split(':').next()?.trim().parse().ok()?, count("rx pkts=")?, count("tx pkts=")?])
+    let count = |text: &str, label: &str| {
+        text.split_once(label)?.1.split_whitespace().next()?.parse::<u64>().ok()
     };
-    let ports: Vec<_> = listing.split(" port ").filter_map(port).collect();
-    (!ports.is_empty()).then(|| Counts::of_ports(&ports))
+    // A look-up is "lost" if it missed, and the flow could not be cached afterwards.
+    let missed = count(listing, "missed:")? + count(listing, "lost:")?;
+    let mut counts = Counts { missed, ..Counts::default() };
+    for port in listing.split("\n  port ").skip(1) {
+        let name = port.split_whitespace().nth(1)?;
+        counts.add_port(name, count(port, "RX packets:")?, count(port, "TX packets:")?);
+    }
+    Some(counts)
 }
 
 #[cfg(test)]
@@ -168,13 +195,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn counters_are_read_from_the_numbered_ports() {
-        let listing = "OFPST_PORT reply (xid=0x2): 3 ports
-  port LOCAL: rx pkts=5, bytes=0, drop=0\n           tx pkts=5, bytes=0
-  port  1: rx pkts=900, bytes=0, drop=0\n           tx pkts=0, bytes=0
-  port  2: rx pkts=0, bytes=0, drop=0\n           tx pkts=868, bytes=0";
-        let Counts { received, sent } = parse_counts(listing).unwrap();
-        assert_eq!((received, sent), (900, 868));
+    fn counters_are_read_from_the_scenarios_own_ports() {
+        let listing = "netdev@ovs-netdev:
+  lookups: hit:890 missed:7 lost:3
+  port 1: br0 (tap)\n    RX packets:5 errors:0\n    TX packets:5 errors:0
+  port 2: out2 (dpdk: mtu=1500)\n    RX packets:0 errors:0\n    TX packets:868 errors:0
+  port 3: in (dpdk: mtu=1500)\n    RX packets:900 errors:0\n    TX packets:0 errors:0";
+        assert_eq!(parse_counts(listing), Some(Counts { received: 900, sent: 868, missed: 10 }));
     }
 
     #[test]

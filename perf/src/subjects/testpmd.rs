@@ -3,7 +3,7 @@
 use anyhow::Result;
 use vswitch_lab::{Host, Process};
 
-use super::forwarder::{Counts, Forwarder, Job, VHOST_SOCKETS};
+use super::forwarder::{Forwarder, Job, VHOST_SOCKETS};
 use super::{Role, Subject};
 use crate::dpdk::{TESTPMD, Testpmd};
 use crate::trial::Trial;
@@ -24,10 +24,5 @@ fn vhost(_: &Trial, host: &Host, job: &Job) -> Result<Box<dyn Forwarder>> {
 impl Forwarder for Testpmd {
     fn daemon(&self) -> &Process {
         &self.process
-    }
-
-    fn counts(&self) -> Result<Counts> {
-        let ([received, sent_back], [_, sent_on]) = (self.port_counts(0)?, self.port_counts(1)?);
-        Ok(Counts { received, sent: sent_on + sent_back })
     }
 }

@@ -4,11 +4,11 @@
 use std::path::Path;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
-use serde_json::json;
-use vswitch_lab::{Control, Host, Launch, Process, Switch, quote, workload};
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+use vswitch_lab::{Host, Launch, Process, Switch, quote, workload};
 
-use super::forwarder::{Counts, Forwarder, Job, Tape, VHOST_SOCKETS};
+use super::forwarder::{Counts, Edit, Editor, Forwarder, INPUT, Job, OUTPUT, Replayer, Tape, VHOST_SOCKETS};
 use super::{Entry, Loaded, Node, Rendezvous, Role, Subject};
 use crate::trial::Trial;
 
@@ -95,13 +95,13 @@ fn start_pinned(trial: &Trial, host: &Host, job: &Job) -> Result<Switch> {
     Ok(switch)
 }
 
-fn replay(trial: &Trial, host: &Host, job: &Job, tape: &Tape) -> Result<Box<dyn Forwarder>> {
+fn replay(trial: &Trial, host: &Host, job: &Job, tape: &Tape) -> Result<Box<dyn Replayer>> {
     let switch = start_pinned(trial, host, job)?;
     for number in &tape.outputs {
-        switch.cli(&format!("port add br0 out{number} --type null --number {number}"))?;
+        switch.cli(&format!("port add br0 {OUTPUT}{number} --type null --number {number}"))?;
     }
     let capture = trial.lab.write("in.pcap", workload::capture(&tape.frames))?;
-    switch.cli(&format!("port add br0 in --type replay --number 1 --path {}", quote(capture)))?;
+    switch.cli(&format!("port add br0 {INPUT} --type replay --number 1 --path {}", quote(capture)))?;
     Ok(Box::new(switch))
 }
 
@@ -120,19 +120,44 @@ impl Forwarder for Switch {
     fn daemon(&self) -> &Process {
         self.process()
     }
+}
 
+impl Replayer for Switch {
     fn counts(&self) -> Result<Counts> {
-        let ports = self.ask("port.list", json!({}))?;
-        let ports = ports.as_array().context("port.list gave no list")?;
-        let number =
-            |port: &serde_json::Value, key| port[key].as_u64().context("a port lacks a counter");
-        let ports = ports.iter().map(|port| {
-            Ok([number(port, "number")?, number(port, "rx_packets")?, number(port, "tx_packets")?])
-        });
-        Ok(Counts::of_ports(&ports.collect::<Result<Vec<_>>>()?))
+        let report = self.ask("counters", json!({}))?;
+        let list = |key| report[key].as_array().with_context(|| format!("`counters` lacks {key}"));
+        let count =
+            |of: &Value, key| of[key].as_u64().with_context(|| format!("`counters` lacks {key}"));
+        let mut counts = Counts::default();
+        for port in list("ports")? {
+            let name = port["name"].as_str().unwrap_or_default();
+            counts.add_port(name, count(port, "rx_packets")?, count(port, "tx_packets")?);
+        }
+        for worker in list("workers")? {
+            counts.missed += count(worker, "cache_misses")?;
+        }
+        Ok(counts)
     }
 
-    fn control(&self) -> Result<Control> {
-        Ok(Switch::control(self)?)
+    fn editor(&self) -> Result<Editor> {
+        let mut control = self.control()?;
+        Ok(Box::new(move |edits| {
+            let steps: Vec<_> = edits.iter().map(step).collect();
+            let response = control.call("batch", json!({"steps": steps}))?;
+            let results = response["result"].as_array().into_iter().flatten();
+            let made = results.filter(|it| (it["added"] == 1) != (it["removed"] == 1)).count();
+            ensure!(made == edits.len(), "a step did not add or delete one rule: {response}");
+            Ok(())
+        }))
+    }
+}
+
+fn step(edit: &Edit) -> Value {
+    match edit {
+        Edit::Add(rule) => json!({"method": "flow.add", "params": {"bridge": "br0", "rule": rule}}),
+        Edit::Delete(selector) => {
+            let params = json!({"bridge": "br0", "selector": selector, "strict": true});
+            json!({"method": "flow.del", "params": params})
+        }
     }
 }

@@ -15,7 +15,7 @@ pub const FORWARDED: Metric = Metric::gain("forwarded", "forwarded", "Mpps").gua
 pub const SETTLING: Duration = Duration::from_millis(150);
 
 const WARM_UP_WINDOW: Duration = Duration::from_millis(400);
-/// Open vSwitch reorders its look-ups once a second, and gets to do so twice.
+/// Open vSwitch reorders its look-ups once a second, and with many flows gets to do so twice.
 const SHORTEST_WARM_UP: Duration = Duration::from_secs(2);
 /// For traffic that no cache ever gets warm on.
 const LONGEST_WARM_UP: Duration = Duration::from_secs(8);
@@ -29,22 +29,24 @@ pub struct Rates {
     pub received: f64,
     /// Out of it.
     pub sent: f64,
+    /// Past its caches.
+    pub missed: f64,
 }
 
-/// Watches the counters for a while. It is an error if no frame comes out.
+/// Watches the counters for a while. It is an error if no frame goes in.
 pub fn measure(counts: impl Fn() -> Result<Counts>, window: Duration) -> Result<Rates> {
     let rates = watch(&counts, window)?;
     ensure!(rates.received > 0.0, "it received no frames");
-    ensure!(rates.sent > 0.0, "it forwarded none of the frames that it received");
     Ok(rates)
 }
 
 /// Waits until the switch has had two frames for each flow, and its rate has stopped rising.
 pub fn warm_up(counts: impl Fn() -> Result<Counts>, flows: usize) -> Result<()> {
     let (start, mut best) = (Instant::now(), 0.0_f64);
+    let shortest = if flows > 1 { SHORTEST_WARM_UP } else { Duration::ZERO };
     while start.elapsed() < LONGEST_WARM_UP {
         let rate = watch(&counts, WARM_UP_WINDOW)?.received;
-        let is_steady = rate <= best * STILL_RISING && start.elapsed() >= SHORTEST_WARM_UP;
+        let is_steady = rate <= best * STILL_RISING && start.elapsed() >= shortest;
         if is_steady && counts()?.received >= 2 * flows as u64 {
             break;
         }
@@ -62,5 +64,6 @@ fn watch(counts: impl Fn() -> Result<Counts>, window: Duration) -> Result<Rates>
     Ok(Rates {
         received: rate(after.received, before.received),
         sent: rate(after.sent, before.sent),
+        missed: rate(after.missed, before.missed),
     })
 }

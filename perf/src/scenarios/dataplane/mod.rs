@@ -13,10 +13,13 @@ use crate::series::Series;
 /// Every series, in the order of the report.
 pub const ALL: &[Series] = &[
     replay::WORKLOADS,
-    replay::SCALE,
+    replay::MANY_FLOWS,
+    replay::MANY_RULES,
+    replay::RULE_CHANGES,
     replay::MISS,
     replay::WORKERS,
     replay::SIZES,
     replay::OWN,
     vhost::WORKLOADS,
+    vhost::SIZES,
 ];

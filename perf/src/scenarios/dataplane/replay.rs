@@ -19,13 +19,18 @@ use crate::metric::Metric;
 use crate::metric::Target::{Absolute, TimesBestPeer};
 use crate::series::{Case, SHARE, Series, SetUp, Stand};
 use crate::subjects::Subject;
-use crate::subjects::forwarder::Forwarder;
+use crate::subjects::forwarder::Replayer;
 use crate::trial::Sample;
 
 const RECEIVED: Metric = Metric::gain("received", "received", "Mpps").guarded();
 const BITS: Metric = Metric::gain("bits", "forwarded", "Gbit/s");
+const MISSED: Metric = Metric::gain("missed", "missed every cache", "%");
 const MEMORY: Metric = Metric::cost("memory", "resident memory", "MiB");
 const TAPE: Metric = Metric::cost("capture_memory", "of that, the capture", "MiB");
+
+/// A vswitch worker caches up to 2²⁰ entries, and starts afresh after turning as many away. So a
+/// loop of over 2²¹ flows never finds one again. Open vSwitch caches 200,000.
+const UNCACHEABLE: Flows = Flows::Listed(2_500_000);
 
 /// Two counters are not read at one instant, so they may differ a little with nothing lost.
 const LEAST_FORWARDED: f64 = 0.98;
@@ -34,6 +39,7 @@ const LEAST_FORWARDED: f64 = 0.98;
 pub const WORKLOADS: Series = Series {
     name: "replay",
     about: "64-byte frames from memory to a null port, on one core",
+    seconds: 0.8,
     tools: &[],
     cases: &[
         Case::new("wire", WIRE, &[FORWARDED.aiming(TimesBestPeer(1.5))]),
@@ -43,10 +49,10 @@ pub const WORKLOADS: Series = Series {
     set_up,
 };
 
-/// What more flows, more rules and changing rules cost.
-pub const SCALE: Series = Series {
-    name: "scale",
-    about: "Replay with a million flows, with 100,000 rules, and while rules change",
+/// What more flows cost.
+pub const MANY_FLOWS: Series = Series {
+    name: "many-flows",
+    about: "Replay through the gateway, of 65,000 flows and of a million",
     cases: &[
         Case::new("gateway", GATEWAY, &[FORWARDED, MEMORY, TAPE]),
         Case::new(
@@ -55,14 +61,32 @@ pub const SCALE: Series = Series {
             &[FORWARDED, SHARE.aiming(Absolute(0.7)), MEMORY, TAPE],
         )
         .beside("gateway"),
+    ],
+    ..WORKLOADS
+};
+
+/// What more rules cost.
+pub const MANY_RULES: Series = Series {
+    name: "many-rules",
+    about: "Replay through an ACL of 10,000 rules and of 100,000",
+    cases: &[
+        Case::new("acl", ACL, &[FORWARDED, MEMORY]),
         Case::new(
             "acl-100k",
             Load { rules: || workload::acl(100_000), ..ACL },
             &[FORWARDED, SHARE.aiming(Absolute(0.7)), MEMORY],
         )
         .beside("acl"),
-        // Between the two that are compared with it, so that its turn is next to both.
-        Case::new("acl", ACL, &[FORWARDED, MEMORY]),
+    ],
+    ..WORKLOADS
+};
+
+/// What changing rules costs.
+pub const RULE_CHANGES: Series = Series {
+    name: "rule-changes",
+    about: "Replay through the ACL, undisturbed and while 1,000 rules a second change",
+    cases: &[
+        Case::new("acl", ACL, &[FORWARDED]),
         Case::new(
             "acl-churn",
             Load { changes_per_second: 1000, ..ACL },
@@ -76,11 +100,11 @@ pub const SCALE: Series = Series {
 /// The slow path.
 pub const MISS: Series = Series {
     name: "miss",
-    about: "Replay of a million flows, through rules that look at every address and port bit",
+    about: "Replay of more flows than any cache holds, through rules that tell all of them apart",
     cases: &[Case::new(
         "miss",
-        Load { rules: workload::allow_lists, flows: Flows::Listed(1_000_000), ..WIRE },
-        &[FORWARDED.aiming(TimesBestPeer(1.0)), MEMORY, TAPE],
+        Load { rules: workload::allow_lists, flows: UNCACHEABLE, ..WIRE },
+        &[FORWARDED.aiming(TimesBestPeer(1.0)), MISSED.aiming(Absolute(99.0)), MEMORY, TAPE],
     )],
     ..WORKLOADS
 };
@@ -105,6 +129,7 @@ pub const WORKERS: Series = Series {
 pub const SIZES: Series = Series {
     name: "sizes",
     about: "Replay over the wire's rules, with frames of 64 to 9,000 bytes and IMIX",
+    seconds: 0.3,
     cases: &[
         sized("64", &[64]),
         sized("128", &[128]),
@@ -122,7 +147,7 @@ pub const SIZES: Series = Series {
 pub const OWN: Series = Series {
     name: "own",
     about: "Replay of the --capture file through the --rules, on one core",
-    cases: &[Case::new("own", Load { is_own: true, ..WIRE }, &[RECEIVED, FORWARDED, MEMORY, TAPE])],
+    cases: &[Case::new("own", Load { is_own: true, ..WIRE }, &[RECEIVED, FORWARDED, MISSED, MEMORY, TAPE])],
     ..WORKLOADS
 };
 
@@ -131,7 +156,7 @@ const fn sized(name: &'static str, sizes: &'static [usize]) -> Case {
 }
 
 struct Replaying {
-    switch: Box<dyn Forwarder>,
+    switch: Box<dyn Replayer>,
     load: &'static Load,
     churn: Option<Churn>,
     /// The size of the tape, if it counts as resident. DPDK's huge pages do not.
@@ -140,12 +165,12 @@ struct Replaying {
 
 fn set_up(subject: &Subject, load: &'static Load) -> Option<SetUp> {
     let (is_vswitch, churns) = (subject.role.is_vswitch(), load.changes_per_second > 0);
-    let start = subject.replay.filter(|_| is_vswitch || !churns)?;
+    let start = subject.replay?;
     Some(Box::new(move |trial| {
         let (job, tape) = load.replayed(trial)?;
         let switch = start(trial, &trial.lab.host("switch")?, &job, &tape)?;
         let churn =
-            churns.then(|| Churn::new(switch.control()?, load.changes_per_second)).transpose()?;
+            churns.then(|| Churn::new(switch.editor()?, load.changes_per_second)).transpose()?;
         meter::warm_up(|| switch.counts(), job.flows)?;
         switch.pause()?;
         let tape_mib = tape.frames.iter().map(Vec::len).sum::<usize>() as f64 / f64::from(1 << 20);
@@ -156,7 +181,7 @@ fn set_up(subject: &Subject, load: &'static Load) -> Option<SetUp> {
 impl Stand for Replaying {
     fn turn(&mut self, length: Duration) -> Result<Sample> {
         self.switch.resume()?;
-        let (Rates { received, sent }, mut sample) = self.measure(length)?;
+        let (Rates { received, sent, missed }, mut sample) = self.measure(length)?;
         if let Some(tape_mib) = self.tape_mib {
             sample = sample.with(MEMORY, self.switch.daemon().resident_mib()?).with(TAPE, tape_mib);
         }
@@ -168,6 +193,7 @@ impl Stand for Replaying {
             sent / received * 100.0
         );
         let mean_bits = 8.0 * sizes.iter().sum::<usize>() as f64 / sizes.len() as f64;
+        let sample = sample.with(MISSED, missed / received * 100.0);
         Ok(sample.with(RECEIVED, received).with(FORWARDED, sent).with(BITS, sent * mean_bits / 1e3))
     }
 }

@@ -20,19 +20,29 @@ use crate::subjects::Subject;
 use crate::subjects::forwarder::{Counts, Forwarder, Job, StartVhost, VHOST_SOCKETS};
 use crate::trial::{Sample, Trial};
 
-/// The three usual workloads, and the wire with full frames.
+/// The three usual workloads.
 pub const WORKLOADS: Series = Series {
     name: "vhost",
-    about: "Frames from vhost-user to vhost-user, both ways, on one core",
+    about: "64-byte frames from vhost-user to vhost-user, both ways, on one core",
+    seconds: 0.8,
     tools: &[TESTPMD],
     cases: &[
         Case::new("wire", WIRE, &[FORWARDED.aiming(TimesBestPeer(1.0))]),
         Case::new("gateway", GATEWAY, &[FORWARDED.aiming(TimesBestPeer(1.5))]),
         Case::new("acl", ACL, &[FORWARDED.aiming(TimesBestPeer(1.5))]),
-        Case::new("wire-512", Load { sizes: &[512], ..WIRE }, &[FORWARDED]),
-        Case::new("wire-1518", Load { sizes: &[1518], ..WIRE }, &[FORWARDED]),
     ],
     set_up,
+};
+
+/// Larger frames, which a vhost-user port must copy.
+pub const SIZES: Series = Series {
+    name: "vhost-sizes",
+    about: "Larger frames from vhost-user to vhost-user, over the wire's rules",
+    cases: &[
+        Case::new("512", Load { sizes: &[512], ..WIRE }, &[FORWARDED]),
+        Case::new("1518", Load { sizes: &[1518], ..WIRE }, &[FORWARDED]),
+    ],
+    ..WORKLOADS
 };
 
 /// Starts a switch, and waits for its sockets. The job's spare core is free for a generator.
@@ -81,7 +91,7 @@ impl Flooded {
     fn counts(&self) -> Result<Counts> {
         let [[back, first], [on, second]] =
             [self.generator.port_counts(0)?, self.generator.port_counts(1)?];
-        Ok(Counts { received: first + second, sent: back + on })
+        Ok(Counts { received: first + second, sent: back + on, ..Counts::default() })
     }
 
     fn pause(&self) -> Result<()> {
@@ -97,6 +107,7 @@ impl Stand for Flooded {
         observe_for(SETTLING)?;
         let rates = meter::measure(|| self.counts(), length)?;
         self.pause()?;
+        ensure!(rates.sent > 0.0, "it forwarded none of the frames that it received");
         Ok(Sample::default().with(FORWARDED, rates.sent))
     }
 }
