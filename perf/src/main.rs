@@ -11,6 +11,7 @@
 //! that folder's `ALL`.
 
 mod dpdk;
+mod generator;
 mod machine;
 mod metric;
 mod options;

@@ -34,7 +34,8 @@ pub fn run(series: &Series, roster: &Roster, options: &Options) -> Result<Option
         seconds: Some(seconds),
         ..Outcome::default()
     };
-    let mut run = Run { series, roster, options, length: Duration::from_secs_f64(seconds), outcome };
+    let mut run =
+        Run { series, roster, options, length: Duration::from_secs_f64(seconds), outcome };
     let cases = || series.cases.iter().filter(|case| options.runs(series, case));
     for base in cases().filter(|case| case.base.is_none()) {
         let heat: Vec<_> = cases().filter(|it| it.base.unwrap_or(it.name) == base.name).collect();

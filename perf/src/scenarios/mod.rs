@@ -6,6 +6,7 @@ mod lossy;
 mod nat;
 mod overlay;
 mod rules;
+mod small_frames;
 mod tunnel;
 mod veth;
 
@@ -16,6 +17,7 @@ use crate::trial::Procedure;
 /// Every scenario, in the order of the report.
 pub const ALL: &[Scenario] = &[
     tunnel::SCENARIO,
+    small_frames::SCENARIO,
     lossy::SCENARIO,
     veth::SCENARIO,
     rules::SCENARIO,

@@ -5,7 +5,9 @@ use std::fs;
 use anyhow::{Context, Result, ensure};
 use vswitch_lab::{Host, Process, Signal, workload};
 
-use super::forwarder::{Counts, Edit, Editor, Forwarder, INPUT, Job, OUTPUT, Replayer, Tape, VHOST_SOCKETS};
+use super::forwarder::{
+    Counts, Edit, Editor, Forwarder, INPUT, Job, OUTPUT, Replayer, Tape, VHOST_SOCKETS,
+};
 use super::{Program, Subject, appctl, ovs};
 use crate::dpdk::{self, HugePages};
 use crate::trial::Trial;
@@ -52,7 +54,8 @@ impl OvsDpdk {
             // Its cached flows must not age while it is paused.
             "max-idle=3600000",
         ];
-        let daemon = ovs::start(host, &format!("{DAEMON} --unixctl=$PWD/{CONTROL_SOCKET}"), &settings)?;
+        let daemon =
+            ovs::start(host, &format!("{DAEMON} --unixctl=$PWD/{CONTROL_SOCKET}"), &settings)?;
         host.sh("ovs-ofctl del-flows br0")?;
         Ok(Self { host: host.clone(), daemon, _pages: pages })
     }
@@ -96,7 +99,11 @@ fn replay(trial: &Trial, host: &Host, job: &Job, tape: &Tape) -> Result<Box<dyn 
     }
     output += " type=dpdk options:dpdk-devargs=net_null";
     for &number in &tape.outputs {
-        switch.add_port(&format!("{OUTPUT}{number}"), number, &format!("{output}{number},no-rx=1"))?;
+        switch.add_port(
+            &format!("{OUTPUT}{number}"),
+            number,
+            &format!("{output}{number},no-rx=1"),
+        )?;
     }
     ovs::add_rules(host, &job.rules)?;
     input += " type=dpdk options:dpdk-devargs=net_pcap0,infinite_rx=1";

@@ -8,7 +8,9 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use vswitch_lab::{Host, Launch, Process, Switch, quote, workload};
 
-use super::forwarder::{Counts, Edit, Editor, Forwarder, INPUT, Job, OUTPUT, Replayer, Tape, VHOST_SOCKETS};
+use super::forwarder::{
+    Counts, Edit, Editor, Forwarder, INPUT, Job, OUTPUT, Replayer, Tape, VHOST_SOCKETS,
+};
 use super::{Entry, Loaded, Node, Rendezvous, Role, Subject};
 use crate::trial::Trial;
 
@@ -101,7 +103,8 @@ fn replay(trial: &Trial, host: &Host, job: &Job, tape: &Tape) -> Result<Box<dyn 
         switch.cli(&format!("port add br0 {OUTPUT}{number} --type null --number {number}"))?;
     }
     let capture = trial.lab.write("in.pcap", workload::capture(&tape.frames))?;
-    switch.cli(&format!("port add br0 {INPUT} --type replay --number 1 --path {}", quote(capture)))?;
+    switch
+        .cli(&format!("port add br0 {INPUT} --type replay --number 1 --path {}", quote(capture)))?;
     Ok(Box::new(switch))
 }
 

@@ -16,7 +16,7 @@ pub const SETTLING: Duration = Duration::from_millis(150);
 
 const WARM_UP_WINDOW: Duration = Duration::from_millis(400);
 /// Open vSwitch reorders its look-ups once a second, and with many flows gets to do so twice.
-const SHORTEST_WARM_UP: Duration = Duration::from_secs(2);
+pub const SHORTEST_WARM_UP: Duration = Duration::from_secs(2);
 /// For traffic that no cache ever gets warm on.
 const LONGEST_WARM_UP: Duration = Duration::from_secs(8);
 /// A window that beats all before it by this factor shows that caches are still filling.

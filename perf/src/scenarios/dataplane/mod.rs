@@ -3,6 +3,7 @@
 mod churn;
 mod load;
 mod meter;
+mod paced;
 pub mod replay;
 mod vhost;
 
@@ -22,4 +23,6 @@ pub const ALL: &[Series] = &[
     replay::OWN,
     vhost::WORKLOADS,
     vhost::SIZES,
+    paced::LOSS_FREE_RATE,
+    paced::LATENCY,
 ];

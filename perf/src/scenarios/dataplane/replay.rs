@@ -147,7 +147,11 @@ pub const SIZES: Series = Series {
 pub const OWN: Series = Series {
     name: "own",
     about: "Replay of the --capture file through the --rules, on one core",
-    cases: &[Case::new("own", Load { is_own: true, ..WIRE }, &[RECEIVED, FORWARDED, MISSED, MEMORY, TAPE])],
+    cases: &[Case::new(
+        "own",
+        Load { is_own: true, ..WIRE },
+        &[RECEIVED, FORWARDED, MISSED, MEMORY, TAPE],
+    )],
     ..WORKLOADS
 };
 
