@@ -80,7 +80,7 @@ impl Testpmd {
              --single-file-segments --no-pci --vdev {first} --vdev {second} -- \
              --rxd 1024 --txd 1024 --total-num-mbufs 16384 --stats-period 3600 {options}"
         ))?;
-        process.until_logged("Port statistics")?;
+        process.until_logged("packet forwarding - ")?;
         let path = host.dir().join(host.name()).join("dpdk/rte/dpdk_telemetry.v2");
         let telemetry = Socket::new(Domain::UNIX, Type::SEQPACKET, None)?;
         telemetry.set_read_timeout(Some(PATIENCE))?;
