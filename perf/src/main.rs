@@ -10,6 +10,7 @@
 //! To add a scenario or a subject, write its file in `scenarios/` or `subjects/` and list it in
 //! that folder's `ALL`.
 
+mod cores;
 mod dpdk;
 mod generator;
 mod machine;

@@ -435,6 +435,12 @@ impl Endpoint {
         self.deadline
     }
 
+    /// Whether there are events to take.
+    #[inline]
+    pub fn has_events(&self) -> bool {
+        !self.events.is_empty()
+    }
+
     /// Takes the events so far.
     pub fn events(&mut self) -> impl Iterator<Item = Event> {
         self.events.drain(..)

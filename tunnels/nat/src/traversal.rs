@@ -324,6 +324,9 @@ impl Traversal {
     /// Keeps the pilots' messages from the control plane. One that makes no sense goes on to it,
     /// and is counted there.
     fn sift_events(&mut self, now: Instant) {
+        if !self.endpoint.has_events() {
+            return;
+        }
         for event in self.endpoint.events().collect::<Vec<_>>() {
             match &event {
                 &Event::Up { link, peer, route, call } => {

@@ -31,6 +31,15 @@ impl Rows {
         self.0.count_ones()
     }
 
+    /// Sets its places in `column` to `value`.
+    #[inline(always)]
+    pub fn fill<T: Copy>(self, column: &mut [T; BATCH], value: T) {
+        match self.end() {
+            end if end == self.count_all() as usize => column[..end].fill(value),
+            _ => self.for_each(|row| column[row] = value),
+        }
+    }
+
     /// One past the last.
     #[inline(always)]
     pub fn end(self) -> usize {

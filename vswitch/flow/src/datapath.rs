@@ -8,7 +8,7 @@ use vswitch_services::MacTable;
 use crate::cache::{Cache, FateId};
 use crate::columns::{Columns, Rows};
 use crate::pipeline::Decision;
-use crate::plan::{Executor, Exit, Outlet};
+use crate::plan::{End, Executor, Exit, NO_PORT, Outlet};
 use crate::{FlowTable, PortNo, Ports};
 
 /// What a worker forwards with.
@@ -63,13 +63,13 @@ pub struct Datapath {
     cache: Cache,
     /// The bridge that the cache holds decisions of.
     followed: Option<Bridge>,
-    hits: u64,
+    looked_up: u64,
     misses: u64,
     columns: Box<Columns>,
     /// One of each for every frame of the longest list so far.
     layouts: Vec<Result<Layout, DropReason>>,
     fates: Vec<[FateId; BATCH]>,
-    exits: Vec<Option<Exit>>,
+    bridged: Vec<Exit>,
 }
 
 impl Datapath {
@@ -87,37 +87,52 @@ impl Datapath {
         if self.layouts.len() < frames.len() {
             self.layouts.resize(frames.len(), Err(DropReason::TruncatedEthernet));
             self.fates.resize(frames.len().div_ceil(BATCH), [FateId::default(); BATCH]);
-            self.exits.resize(frames.len(), None);
+            self.bridged.resize(frames.len(), Exit::Drop(DropReason::Rule));
         }
+        let mut sound = 0;
         for (number, batch) in frames.chunks(BATCH).enumerate() {
-            vector::widest(
+            sound += vector::widest(
                 #[inline(always)]
                 || self.classify(bridge, in_port, number, batch),
             );
         }
+        self.looked_up += sound as u64;
         let mut executor = Executor::new(bridge, now_ms, pool, sink);
-        let common_exit = vector::widest(
+        let common_port = vector::widest(
             #[inline(always)]
-            || self.steer(&mut executor, frames, now_ms),
+            || match (sound == frames.len()).then(|| self.plain_fate_of_all(sound)).flatten() {
+                Some(fate) => {
+                    let bytes = frames.iter().map(Frame::len).sum();
+                    self.cache.fates.charge(fate, (frames.len(), bytes), now_ms).course.index
+                }
+                None => self.steer(&mut executor, frames, now_ms),
+            },
         );
-        match common_exit {
-            Some(Exit::Port { index, .. }) => executor.outlet.output_all(index, frames),
-            _ => self.scatter(&mut executor, frames),
+        match common_port {
+            NO_PORT => self.scatter(&mut executor, frames),
+            index => executor.outlet.output_all(index, frames),
         }
         self.cache.end_batch();
     }
 
-    /// Finds the layouts and the fates of the list's batch with this number.
+    /// Finds the layouts and the fates of the list's batch with this number, and says how many of
+    /// its frames are well formed.
     #[inline(always)]
-    fn classify(&mut self, bridge: &Bridge, in_port: PortNo, number: usize, batch: &[Frame]) {
+    fn classify(
+        &mut self,
+        bridge: &Bridge,
+        in_port: PortNo,
+        number: usize,
+        batch: &[Frame],
+    ) -> usize {
         let sound = self.columns.read(in_port, batch, &mut self.layouts[number * BATCH..]);
         let fates = &mut self.fates[number];
         let unknown = self.cache.find_rows(in_port, &self.columns, sound, fates);
         self.cache.fates.prefetch(&fates[..batch.len()]);
-        self.hits += u64::from(sound.count_all());
         if unknown != Rows::default() {
             self.decide(bridge, number, unknown);
         }
+        sound.count_all() as usize
     }
 
     #[cold]
@@ -127,7 +142,7 @@ impl Datapath {
             let key = self.columns.key(row);
             let learned = if has_learned { self.cache.find(&key) } else { None };
             self.fates[number][row] = learned.unwrap_or_else(|| {
-                (self.hits, self.misses) = (self.hits - 1, self.misses + 1);
+                self.misses += 1;
                 let (fate, is_kept) =
                     self.cache.insert(&key, Decision::make(bridge, &key, &mut ()));
                 has_learned |= is_kept;
@@ -136,43 +151,49 @@ impl Datapath {
         }
     }
 
-    /// Counts and steers each frame, and returns their exit if all have the same.
+    /// The fate of the first `len` frames, if they have one and it leaves them as they are.
+    #[inline(always)]
+    fn plain_fate_of_all(&self, len: usize) -> Option<FateId> {
+        let (&first, others) = self.fates.as_flattened()[..len].split_first()?;
+        let are_alike = others.iter().fold(true, |so_far, &fate| so_far & (fate == first));
+        (are_alike && self.cache.fates.get(first).course.is_plain).then_some(first)
+    }
+
+    /// Counts and steers each frame, and returns the index of their port if all have the same.
     #[inline(always)]
     fn steer(
         &mut self,
         executor: &mut Executor<'_, impl Outlet>,
         frames: &mut [Frame],
         now_ms: u64,
-    ) -> Option<Exit> {
-        let (mut first, mut are_alike) = (None, true);
-        let notes = self.layouts.iter_mut().zip(self.fates.as_flattened()).zip(&mut self.exits);
-        for (frame, ((layout, &fate), noted)) in frames.iter_mut().zip(notes) {
-            let exit = match layout {
+    ) -> u32 {
+        // The bits that every index has, and those that any has.
+        let (mut in_all, mut in_any) = (u32::MAX, 0);
+        let notes = self.layouts.iter_mut().zip(self.fates.as_flattened()).zip(&mut self.bridged);
+        for (frame, ((layout, &fate), bridged)) in frames.iter_mut().zip(notes) {
+            let index = match layout {
                 Ok(layout) => {
-                    let fate = self.cache.fates.charge(fate, frame.len(), now_ms);
-                    executor.steer((&fate.course, &fate.plan), frame, layout)
+                    let fate = self.cache.fates.charge(fate, (1, frame.len()), now_ms);
+                    executor.steer((&fate.course, &fate.plan), frame, layout, bridged)
                 }
-                Err(reason) => Some(Exit::Drop(*reason)),
+                Err(_) => NO_PORT,
             };
-            are_alike &= match exit {
-                Some(Exit::Port { index, .. }) => *first.get_or_insert(index) == index,
-                _ => false,
-            };
-            *noted = exit;
+            (in_all, in_any) = (in_all & index, in_any | index);
         }
-        if are_alike && first.is_some() { self.exits[0] } else { None }
+        if in_all == in_any { in_all } else { NO_PORT }
     }
 
     /// Takes each frame to its own exit, and runs the plans that have several.
     fn scatter<S: Sink>(&mut self, executor: &mut Executor<'_, &mut S>, frames: &mut Vec<Frame>) {
-        for (at, (frame, &exit)) in frames.drain(..).zip(&self.exits).enumerate() {
-            let outcome = match (exit, &self.layouts[at]) {
-                (Some(exit), _) => executor.leave(exit, frame),
-                (None, Ok(layout)) => {
-                    let fate = self.cache.fates.get(self.fates.as_flattened()[at]);
-                    executor.run(&fate.plan, frame, *layout)
-                }
-                (None, Err(reason)) => executor.discard(frame, *reason),
+        let notes = self.layouts.iter().zip(self.fates.as_flattened()).zip(&self.bridged);
+        for (frame, ((layout, &fate), &bridged)) in frames.drain(..).zip(notes) {
+            let outcome = match layout.as_ref().map(|it| (it, self.cache.fates.get(fate))) {
+                Ok((layout, fate)) => match fate.course.end {
+                    End::Fixed(exit) => executor.leave(exit, frame),
+                    End::Normal(_) => executor.leave(bridged, frame),
+                    End::Several => executor.run(&fate.plan, frame, *layout),
+                },
+                Err(&reason) => executor.discard(frame, reason),
             };
             if let Err(reason) = outcome {
                 executor.outlet.dropped(reason);
@@ -207,11 +228,12 @@ impl Datapath {
 
     /// Flushes, and lets go of the bridge, the cache's rules and its memory.
     pub fn release(&mut self) {
-        *self = Datapath { hits: self.hits, misses: self.misses, ..Datapath::default() };
+        *self = Datapath { looked_up: self.looked_up, misses: self.misses, ..Datapath::default() };
     }
 
     /// The counts since this was made, and the cache's present size.
     pub fn stats(&self) -> CacheStats {
-        CacheStats { hits: self.hits, misses: self.misses, entries: self.cache.len() }
+        let hits = self.looked_up - self.misses;
+        CacheStats { hits, misses: self.misses, entries: self.cache.len() }
     }
 }

@@ -64,23 +64,45 @@ pub(crate) enum Exit {
     Drop(DropReason),
 }
 
+impl Exit {
+    /// The index of its one port, or [`NO_PORT`].
+    #[inline(always)]
+    pub fn index(self) -> u32 {
+        if let Exit::Port { index, .. } = self { index } else { NO_PORT }
+    }
+}
+
+/// In place of a port's index.
+pub(crate) const NO_PORT: u32 = u32::MAX;
+
 /// A plan in the form that steering takes.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 #[repr(C)]
 pub(crate) struct Course {
-    end: End,
+    /// The [`Exit::index`] of a fixed end.
+    pub index: u32,
+    /// Whether steering has nothing to do to a frame, nor to ask about it.
+    pub is_plain: bool,
     has_patches: bool,
     has_tags: bool,
+    pub end: End,
     stamp: Option<Stamp>,
 }
 
-#[derive(Clone, Copy, Default)]
-enum End {
+#[derive(Clone, Copy)]
+#[repr(u8)]
+pub(crate) enum End {
     Fixed(Exit),
     Normal(PortNo),
     /// The plan sends more than once, and has to be run.
-    #[default]
     Several,
+}
+
+impl Default for Course {
+    fn default() -> Course {
+        let (has_patches, has_tags, stamp) = (false, false, None);
+        Course { index: NO_PORT, is_plain: true, has_patches, has_tags, end: End::Several, stamp }
+    }
 }
 
 impl Course {
@@ -97,7 +119,11 @@ impl Course {
         });
         let has_patches = patches.clone().next().is_some();
         let has_tags = plan.ops.iter().any(|op| matches!(op, Op::Tag(_)));
-        Course { end, has_patches, has_tags, stamp: Stamp::of(patches) }
+        let (index, is_plain) = match end {
+            End::Fixed(exit) => (exit.index(), !has_patches && !has_tags),
+            _ => (NO_PORT, false),
+        };
+        Course { index, is_plain, has_patches, has_tags, end, stamp: Stamp::of(patches) }
     }
 
     /// Its far end, to prefetch.
@@ -165,14 +191,19 @@ impl<'a, O: Outlet> Executor<'a, O> {
     }
 
     /// Does all that [`Executor::run`] would, short of letting the frame [leave](Executor::leave).
-    /// Does nothing if the plan sends more than once.
+    /// Does nothing if the plan sends more than once. Returns the [`Exit::index`], and notes the
+    /// exit in `bridged` if `NORMAL` chose it.
     #[inline(always)]
     pub fn steer(
         &mut self,
         (course, plan): (&Course, &Plan),
         frame: &mut Frame,
         layout: &mut Layout,
-    ) -> Option<Exit> {
+        bridged: &mut Exit,
+    ) -> u32 {
+        if course.is_plain {
+            return course.index;
+        }
         let needs_patches = course.has_patches
             && !matches!(&course.stamp, Some(stamp) if stamp.apply(frame, layout));
         if needs_patches | course.has_tags {
@@ -184,11 +215,9 @@ impl<'a, O: Outlet> Executor<'a, O> {
                 }
             }
         }
-        match course.end {
-            End::Fixed(exit) => Some(exit),
-            End::Normal(from) => Some(self.bridge(from, frame)),
-            End::Several => None,
-        }
+        let End::Normal(from) = course.end else { return course.index };
+        *bridged = self.bridge(from, frame);
+        bridged.index()
     }
 
     #[inline(always)]

@@ -86,11 +86,14 @@ impl std::error::Error for DropReason {}
 
 /// How many frames were dropped for each reason.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct DropCounts([u64; DropReason::ALL.len()]);
+pub struct DropCounts {
+    by_reason: [u64; DropReason::ALL.len()],
+    total: u64,
+}
 
 impl Default for DropCounts {
     fn default() -> Self {
-        DropCounts([0; DropReason::ALL.len()])
+        DropCounts { by_reason: [0; DropReason::ALL.len()], total: 0 }
     }
 }
 
@@ -98,17 +101,19 @@ impl DropCounts {
     /// Counts `frames` drops.
     #[inline]
     pub fn add(&mut self, reason: DropReason, frames: u64) {
-        self.0[reason as usize] += frames;
+        self.by_reason[reason as usize] += frames;
+        self.total += frames;
     }
 
     /// The count for one reason.
     pub fn get(&self, reason: DropReason) -> u64 {
-        self.0[reason as usize]
+        self.by_reason[reason as usize]
     }
 
     /// The count over all reasons.
+    #[inline]
     pub fn total(&self) -> u64 {
-        self.0.iter().sum()
+        self.total
     }
 
     /// Adds another set of counts to this one.
@@ -118,6 +123,6 @@ impl DropCounts {
 
     /// Every reason with its count.
     pub fn iter(&self) -> impl Iterator<Item = (DropReason, u64)> {
-        DropReason::ALL.iter().copied().zip(self.0)
+        DropReason::ALL.iter().copied().zip(self.by_reason)
     }
 }

@@ -29,6 +29,21 @@ impl Frame {
         Frame { buffer, start, end: start, offload: Offload::default() }
     }
 
+    /// A frame of `bytes` in `buffer`, which has room for them after the headroom.
+    #[inline(always)]
+    pub(crate) fn holding(mut buffer: Box<[u8]>, bytes: &[u8]) -> Frame {
+        const HALF: usize = 32;
+        let (len, room) = (bytes.len(), &mut buffer[HEADROOM..][..bytes.len()]);
+        // For the shortest frames, two moves of a fixed size are quicker than a call.
+        if (HALF..=2 * HALF).contains(&len) {
+            room[..HALF].copy_from_slice(&bytes[..HALF]);
+            room[len - HALF..].copy_from_slice(&bytes[len - HALF..]);
+        } else {
+            copy_long(room, bytes);
+        }
+        Frame { end: (HEADROOM + len) as u32, ..Frame::within(buffer) }
+    }
+
     #[inline]
     pub(crate) fn into_buffer(self) -> Box<[u8]> {
         self.buffer
@@ -36,9 +51,7 @@ impl Frame {
 
     /// A frame with a newly allocated copy of `bytes`. Workers use a pool instead.
     pub fn new(bytes: &[u8]) -> Frame {
-        let mut frame = Frame::within(vec![0; HEADROOM + bytes.len()].into());
-        frame.append(bytes);
-        frame
+        Frame::holding(vec![0; HEADROOM + bytes.len()].into(), bytes)
     }
 
     /// How many bytes it has.
@@ -123,6 +136,12 @@ impl Frame {
         buffer[headroom..headroom + len].copy_from_slice(self);
         (self.buffer, self.start, self.end) = (buffer, headroom as u32, (headroom + len) as u32);
     }
+}
+
+/// Apart, so that the compiler does not merge the short copies into it.
+#[inline(never)]
+fn copy_long(to: &mut [u8], from: &[u8]) {
+    to.copy_from_slice(from);
 }
 
 impl Deref for Frame {

@@ -17,6 +17,7 @@ mod segment;
 pub mod vector;
 pub mod vnet;
 
+pub use coalesce::join_datagrams;
 pub use drops::{DropCounts, DropReason};
 pub use egress::Egress;
 pub use frame::Frame;

@@ -38,10 +38,18 @@ impl Pool {
     }
 
     /// An empty frame with room for `len` bytes.
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self, len: usize) -> Frame {
-        let class = usize::from(HEADROOM + len > SIZES[0]);
-        Frame::within(self.free[class].pop().unwrap_or_else(|| self.replenish(class)))
+        Frame::within(self.buffer(len))
+    }
+
+    #[inline(always)]
+    fn buffer(&mut self, len: usize) -> Box<[u8]> {
+        if HEADROOM + len <= SIZES[0] {
+            self.free[0].pop().unwrap_or_else(|| self.replenish(0))
+        } else {
+            self.free[1].pop().unwrap_or_else(|| self.replenish(1))
+        }
     }
 
     #[cold]
@@ -50,11 +58,12 @@ impl Pool {
     }
 
     /// A frame that holds `bytes`.
-    #[inline]
+    #[inline(always)]
     pub fn fill(&mut self, bytes: &[u8]) -> Frame {
-        let mut frame = self.take(bytes.len());
-        frame.append(bytes);
-        frame
+        if HEADROOM + bytes.len() > SIZES[1] {
+            return Frame::new(bytes);
+        }
+        Frame::holding(self.buffer(bytes.len()), bytes)
     }
 
     /// A second frame like `frame`.
@@ -78,7 +87,14 @@ impl Pool {
     /// Takes back the buffers of all `frames`, and leaves the list empty.
     #[inline]
     pub fn give_all(&mut self, frames: &mut Vec<Frame>) {
-        frames.drain(..).for_each(|frame| self.give(frame));
+        let small = &mut self.free[0];
+        if small.len() + frames.len() <= KEPT[0]
+            && frames.iter().all(|frame| frame.footprint() == SIZES[0])
+        {
+            small.extend(frames.drain(..).map(Frame::into_buffer));
+        } else {
+            frames.drain(..).for_each(|frame| self.give(frame));
+        }
     }
 
     /// Takes back a frame's buffer.
@@ -107,6 +123,17 @@ mod tests {
         let last = frames.last().unwrap().as_ptr();
         frames.into_iter().for_each(|frame| sender.give(frame));
         assert_eq!(receiver.take(1).as_ptr(), last);
+    }
+
+    #[test]
+    fn a_frame_holds_what_it_was_filled_with_at_any_length() {
+        let bytes: Vec<u8> = (0..70_000).map(|at| (at % 251) as u8).collect();
+        let mut pool = Pool::default();
+        for len in (0..100).chain([SIZES[0] - HEADROOM, SIZES[0], SIZES[1] - HEADROOM, SIZES[1]]) {
+            let mut frames = vec![pool.fill(&bytes[len % 7..][..len])];
+            assert_eq!(frames[0][..], bytes[len % 7..][..len]);
+            pool.give_all(&mut frames);
+        }
     }
 
     #[test]

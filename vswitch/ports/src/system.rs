@@ -72,7 +72,7 @@ impl Device for System {
     }
 
     fn sender(&self, worker: usize) -> Box<dyn Sender> {
-        Box::new(KernelSender(self.sockets[worker].clone()))
+        Box::new(KernelSender { channel: self.sockets[worker].clone(), joins_datagrams: false })
     }
 
     /// The kernel finishes whatever the interface cannot take.

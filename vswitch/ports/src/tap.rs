@@ -90,7 +90,7 @@ impl Device for Tap {
     }
 
     fn sender(&self, _worker: usize) -> Box<dyn Sender> {
-        Box::new(KernelSender(self.writer.clone()))
+        Box::new(KernelSender { channel: self.writer.clone(), joins_datagrams: self.udp_gso })
     }
 
     fn egress(&self) -> Egress {

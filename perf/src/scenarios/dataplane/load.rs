@@ -11,6 +11,7 @@ use pcap_file::pcapng::{Block, PcapNgReader};
 use vswitch_lab::workload::{self, Flows};
 use vswitch_packet::Layout;
 
+use crate::cores;
 use crate::subjects::forwarder::{Job, Tape};
 use crate::trial::Trial;
 
@@ -49,9 +50,9 @@ pub struct Load {
 }
 
 impl Load {
-    /// The job of a switch that is given the generated rules. Its workers have the last cores.
+    /// The job of a switch that is given the generated rules. Its workers have the quietest cores.
     pub fn job(&self, trial: &Trial) -> Result<Job> {
-        let allowed = vswitch_lab::allowed_cores()?;
+        let allowed = cores::quietest_last()?;
         let (have, need) = (allowed.len(), self.workers);
         ensure!(have >= need, "it needs {need} cores, and may use {have}");
         Ok(Job {

@@ -23,7 +23,7 @@ const MAX_SPILLED: usize = 32 << 20;
 /// With more fates than this, reading one would wait for memory.
 const FEW: usize = 128;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct FateId(pub(super) u32);
 
 /// In the order of use, so that most frames read one cache line of it, and the others two.
@@ -99,15 +99,15 @@ impl Fates {
         }
     }
 
-    /// Counts a frame of `len` bytes.
+    /// Counts some frames, and their bytes.
     #[inline(always)]
-    pub fn charge(&mut self, id: FateId, len: usize, now_ms: u64) -> &Fate {
+    pub fn charge(&mut self, id: FateId, (frames, bytes): (usize, usize), now_ms: u64) -> &Fate {
         let fate = &mut self.all[id.0 as usize];
         if fate.packets == 0 {
             self.unflushed.push(id.0);
         }
-        fate.packets += 1;
-        fate.bytes += len as u64;
+        fate.packets += frames as u64;
+        fate.bytes += bytes as u64;
         fate.used_ms = now_ms;
         fate
     }

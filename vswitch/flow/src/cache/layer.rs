@@ -79,6 +79,19 @@ fn digest_rows(terms: &[Term], columns: &Columns, len: usize, sums: &mut Column)
     }
 }
 
+/// One of the `rows`, if the mask cannot tell them apart. Frames tend to come in trains.
+#[inline(always)]
+fn stand_in(terms: &[Term], columns: &Columns, rows: Rows) -> Option<usize> {
+    let (first, end) = ({ rows }.next()?, rows.end());
+    let agrees = |term: &Term| {
+        let values = &columns.column(term.word)[first..end];
+        let differing = |all, value: &u64| all | (value ^ values[0]) & term.bits;
+        // The last row alone tells most mixed batches.
+        differing(0, &values[values.len() - 1]) == 0 && values.iter().fold(0, differing) == 0
+    };
+    terms.iter().rev().all(agrees).then_some(first)
+}
+
 fn port_bit(port: PortNo) -> u64 {
     1 << (port.0 % 64)
 }
@@ -143,6 +156,13 @@ impl Layer {
         wanted: Rows,
         fates: &mut [FateId; BATCH],
     ) -> Rows {
+        if let Some(row) = stand_in(terms, columns, wanted) {
+            let key = |word| columns.column(word)[row];
+            let found = self.search(terms, hash(terms, terms.iter().map(|it| key(it.word))), key);
+            let Some((_, fate)) = found.filter(|&(_, fate)| fate != STRUCK) else { return wanted };
+            wanted.fill(fates, FateId(fate as u32));
+            return Rows::default();
+        }
         let mut sums = [0; BATCH];
         digest_rows(terms, columns, wanted.end(), &mut sums);
         // From a key to its entry is a chain of loads, each waiting for the one before. Taking one

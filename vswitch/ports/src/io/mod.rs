@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use vswitch_packet::layout::TAG_AT;
-use vswitch_packet::{DropReason, Frame, MAX_FRAME, Pool, vnet};
+use vswitch_packet::{DropReason, Frame, MAX_FRAME, Pool, Segmenter, vnet};
 
 pub use self::ancillary::Ancillary;
 use crate::sys;
@@ -89,6 +89,8 @@ pub struct Datagrams {
 pub enum Outgoing {
     /// A frame.
     Frame(Frame),
+    /// A super-frame that stands for several frames. If it is refused, they come back one by one.
+    Joined(Frame),
     /// Datagrams.
     Datagrams(Datagrams),
 }
@@ -96,7 +98,7 @@ pub enum Outgoing {
 impl Outgoing {
     fn bytes(&self) -> &[u8] {
         match self {
-            Outgoing::Frame(frame) => frame,
+            Outgoing::Frame(frame) | Outgoing::Joined(frame) => frame,
             Outgoing::Datagrams(datagrams) => &datagrams.bytes,
         }
     }
@@ -167,17 +169,28 @@ impl Results {
         self.completions.push(Completion::Unusable { token, reason });
     }
 
-    fn sent(&mut self, token: Token, mut outgoing: Outgoing, errno: Option<i32>, pool: &mut Pool) {
-        if let Some(errno) = errno {
-            if let Outgoing::Frame(frame) = &mut outgoing {
-                frame.remove(0, vnet::LEN);
-            }
-            return self.completions.push(Completion::Refused { token, outgoing, errno });
+    fn sent(&mut self, token: Token, outgoing: Outgoing, errno: Option<i32>, pool: &mut Pool) {
+        match (outgoing, errno) {
+            (Outgoing::Frame(frame) | Outgoing::Joined(frame), None) => pool.give(frame),
+            (Outgoing::Datagrams(datagrams), None) => self.recycle(datagrams.bytes),
+            (outgoing, Some(errno)) => self.refused(token, outgoing, errno, pool),
         }
-        match outgoing {
-            Outgoing::Frame(frame) => pool.give(frame),
-            Outgoing::Datagrams(datagrams) => self.recycle(datagrams.bytes),
+    }
+
+    #[cold]
+    fn refused(&mut self, token: Token, mut outgoing: Outgoing, errno: i32, pool: &mut Pool) {
+        let mut refuse =
+            |outgoing| self.completions.push(Completion::Refused { token, outgoing, errno });
+        if let Outgoing::Frame(frame) | Outgoing::Joined(frame) = &mut outgoing {
+            frame.remove(0, vnet::LEN);
         }
+        let Outgoing::Joined(joined) = outgoing else { return refuse(outgoing) };
+        if let Ok(segmenter) = Segmenter::new(&joined) {
+            let parts =
+                (0..segmenter.count(&joined)).map(|at| segmenter.cut(&joined, at..at + 1, pool));
+            parts.map(Outgoing::Frame).for_each(refuse);
+        }
+        pool.give(joined);
     }
 
     fn recycle(&mut self, mut bytes: Vec<u8>) {

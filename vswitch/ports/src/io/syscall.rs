@@ -154,7 +154,9 @@ pub fn send(channel: &Channel, outgoing: &Outgoing) -> io::Result<usize> {
     let fd = channel.fd.as_raw_fd();
     length(match outgoing {
         // SAFETY: The frame is readable for its whole length.
-        Outgoing::Frame(frame) => unsafe { libc::write(fd, frame.as_ptr().cast(), frame.len()) },
+        Outgoing::Frame(frame) | Outgoing::Joined(frame) => unsafe {
+            libc::write(fd, frame.as_ptr().cast(), frame.len())
+        },
         Outgoing::Datagrams(datagrams) => {
             let mut envelope = Envelope::of(datagrams);
             // SAFETY: The envelope and the datagrams outlive the call.
