@@ -74,7 +74,7 @@ fn connect([a, b]: &[Node; 2]) -> Result<[UdpSocket; 2]> {
     let (sender, receiver) = (bind(a)?, bind(b)?);
     sender.connect(receiver.local_addr()?)?;
     setsockopt(&sender, sockopt::UdpGsoSegment, &(PAYLOAD as i32))?;
-    setsockopt(&receiver, sockopt::RcvBufForce, &(4 << 20))?;
+    setsockopt(&receiver, sockopt::RcvBuf, &(4 << 20))?;
     receiver.set_read_timeout(Some(SILENCE))?;
     Ok([sender, receiver])
 }

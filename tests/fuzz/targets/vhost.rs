@@ -21,8 +21,13 @@ const EVENT_INDEX: u64 = 1 << 29;
 fuzz_target!(|bytes: &[u8]| {
     let (input, folder) = (&mut Input(bytes), tempfile::tempdir().unwrap());
     let path = folder.path().join("port");
-    let settings =
-        VhostSettings { path: path.clone(), role: Role::Server, queues: 1, offloads: true, mtu: None };
+    let settings = VhostSettings {
+        path: path.clone(),
+        role: Role::Server,
+        queues: 1,
+        offloads: true,
+        mtu: None,
+    };
     let port = Vhost::open(settings, Arc::new(|| ())).unwrap();
     let chosen = input.byte();
     let features = (0..).zip(CHOICES).filter(|(bit, _)| chosen >> bit & 1 == 1).map(|it| it.1);
@@ -34,7 +39,7 @@ fuzz_target!(|bytes: &[u8]| {
 
     let Source::Polled(mut receiver) = port.source(0) else { panic!("the port is not polled") };
     let (mut sender, pool) = (port.sender(0), &mut Pool::default());
-    let (mut io, _) = Io::new(Engine::Epoll, &Doorbell::new().unwrap(), pool).unwrap();
+    let (mut io, _) = Io::new(Engine::Epoll, &Doorbell::new().unwrap()).unwrap();
     while !input.is_empty() {
         let (step, mut frames) = (input.byte(), Vec::new());
         let ring = &guest.rings[usize::from(step >> 7)];

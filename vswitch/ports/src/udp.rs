@@ -209,7 +209,7 @@ mod tests {
             // Linux refuses GSO on a socket without checksums.
             sys::set_option(&sender.sockets[0], libc::SOL_SOCKET, libc::SO_NO_CHECK, 1).unwrap();
             let (pool, now) = (&mut Pool::default(), Instant::now());
-            let (mut io, _) = Io::new(engine, &Doorbell::new().unwrap(), pool).unwrap();
+            let (mut io, _) = Io::new(engine, &Doorbell::new().unwrap()).unwrap();
             let mut queue = sender.queue(0);
             let (bytes, to) = (b"aaabbbc".to_vec(), receiver.local_addr().unwrap());
             queue.send(
@@ -242,7 +242,7 @@ mod tests {
         for engine in [Engine::Uring, Engine::Epoll] {
             let (sockets, sender) = (loopback(3), UdpSocket::bind("127.0.0.1:0").unwrap());
             let pool = &mut Pool::default();
-            let (mut io, _) = Io::new(engine, &Doorbell::new().unwrap(), pool).unwrap();
+            let (mut io, _) = Io::new(engine, &Doorbell::new().unwrap()).unwrap();
             (0..3).for_each(|n| io.watch(n, sockets.queue(n as usize).source()).unwrap());
             for (datagram, worker) in [([0x40, 5, 0, 0, 0, 0, 0], 2), ([0xc0, 5, 0, 0, 0, 0, 4], 1)]
             {

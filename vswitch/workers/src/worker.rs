@@ -84,8 +84,8 @@ impl<'a> Worker<'a> {
         epoch: Instant,
         shared: &'a Shared,
     ) -> io::Result<(Worker<'a>, WorkerInfo)> {
-        let mut pool = Pool::sharing(shared.depots[index].clone());
-        let (io, obstacle) = Io::new(options.engine, &shared.mailboxes[index].doorbell, &mut pool)?;
+        let pool = Pool::sharing(shared.depots[index].clone());
+        let (io, obstacle) = Io::new(options.engine, &shared.mailboxes[index].doorbell)?;
         let engine = if obstacle.is_some() { Engine::Epoll } else { options.engine };
 
         let worker = Worker {

@@ -5,6 +5,7 @@
 //! in. Either way a send never waits: it succeeds or comes back refused, so order is kept.
 
 mod ancillary;
+mod buffers;
 mod syscall;
 mod uring;
 
@@ -232,12 +233,8 @@ pub struct Io {
 impl Io {
     /// Sets up the `wanted` engine. If that is io_uring and cannot be had, sets up epoll and also
     /// returns the reason.
-    pub fn new(
-        wanted: Engine,
-        doorbell: &Doorbell,
-        pool: &mut Pool,
-    ) -> io::Result<(Io, Option<io::Error>)> {
-        let ring = (wanted == Engine::Uring).then(|| uring::Ring::new(doorbell.clone(), pool));
+    pub fn new(wanted: Engine, doorbell: &Doorbell) -> io::Result<(Io, Option<io::Error>)> {
+        let ring = (wanted == Engine::Uring).then(|| uring::Ring::new(doorbell.clone()));
         let (backend, obstacle) = match ring {
             Some(Ok(ring)) => (Backend::Uring(Box::new(ring)), None),
             other => (Backend::Epoll(syscall::Poller::new(doorbell)?), other.and_then(Result::err)),
@@ -346,5 +343,27 @@ pub fn refusal_reason(errno: i32) -> DropReason {
             DropReason::PortDown
         }
         _ => DropReason::TxError,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use vswitch_packet::build::Packet;
+    use vswitch_packet::join_datagrams;
+
+    use super::*;
+
+    #[test]
+    fn joined_frames_that_are_refused_come_back_one_by_one() {
+        let frames = [0, 1, 2].map(|id| Packet { id, ..Packet::udp4() }.pending(&[id as u8; 9]));
+        let (mut results, pool) = (Results::default(), &mut Pool::default());
+        let (mut joined, _) = join_datagrams(&frames, pool).unwrap();
+        joined.insert(0, &vnet::describe(&joined));
+        results.sent(7, Outgoing::Joined(joined), Some(libc::EIO), pool);
+        let refused = results.completions.into_iter().map(|completion| match completion {
+            Completion::Refused { token: 7, outgoing: Outgoing::Frame(frame), .. } => frame,
+            other => panic!("{other:?}"),
+        });
+        assert_eq!(refused.collect::<Vec<_>>(), frames);
     }
 }

@@ -1,7 +1,7 @@
 //! The io_uring engine.
 //!
 //! Each watched descriptor has one multishot receive, and all of them draw on one ring of buffers.
-//! A filled buffer leaves the ring as a frame, and one from the pool takes its place. The kernel
+//! A filled buffer leaves the ring as a frame, with no copy. The kernel
 //! does this work only inside `io_uring_enter`, on the worker's own core, and raises a flag when
 //! there is some, so an idle spin makes no system call.
 //!
@@ -11,16 +11,15 @@
 
 use std::io;
 use std::os::fd::AsRawFd;
-use std::ptr::NonNull;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::Duration;
 
-use io_uring::types::{BufRingEntry, CancelBuilder, Fd, RecvMsgOut, SubmitArgs, Timespec};
+use io_uring::types::{CancelBuilder, Fd, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{IoUring, Probe, cqueue, opcode, squeue};
-use vswitch_packet::{BATCH, Frame, MAX_FRAME, Pool};
+use vswitch_packet::{BATCH, Pool};
 
 use super::ancillary::{Ancillary, CONTROL_LEN, NAME_LEN};
+use super::buffers::Buffers;
 use super::syscall::{Envelope, empty_message};
 use super::{Channel, Doorbell, Medium, Outgoing, Results, Token};
 
@@ -36,58 +35,6 @@ const FIRST_SERIAL: u32 = 3;
 
 fn tag(kind: u32, number: u32) -> u64 {
     u64::from(kind) << 32 | u64::from(number)
-}
-
-/// The buffer ring must start a page, and pages are as large as 64 KiB.
-#[repr(C, align(65536))]
-struct Entries([BufRingEntry; BATCH]);
-
-/// The buffers that the kernel receives into.
-struct Buffers {
-    entries: NonNull<Entries>,
-    tail: u16,
-    frames: Vec<Frame>,
-}
-
-impl Buffers {
-    fn new(pool: &mut Pool) -> Buffers {
-        // SAFETY: An entry is plain numbers, so all zeros is valid.
-        let entries = NonNull::from(Box::leak(unsafe { Box::new_zeroed().assume_init() }));
-        let frames = (0..BATCH).map(|_| pool.take(MAX_FRAME)).collect();
-        let mut buffers = Buffers { entries, tail: 0, frames };
-        (0..BATCH as u16).for_each(|id| buffers.offer(id));
-        buffers
-    }
-
-    fn offer(&mut self, id: u16) {
-        let (room, first) = (self.frames[usize::from(id)].tailroom(), self.entries.cast());
-        // SAFETY: The index is within the ring, and the kernel does not read past the tail.
-        let entry: &mut BufRingEntry =
-            unsafe { first.add(usize::from(self.tail) % BATCH).as_mut() };
-        entry.set_addr(room.as_mut_ptr() as u64);
-        entry.set_len(room.len() as u32);
-        entry.set_bid(id);
-        self.tail = self.tail.wrapping_add(1);
-        // SAFETY: The tail is an aligned field of the first entry, which nothing else here writes.
-        let tail = unsafe { AtomicU16::from_ptr(BufRingEntry::tail(first.as_ptr()).cast_mut()) };
-        tail.store(self.tail, Ordering::Release);
-    }
-
-    /// Takes the buffer into which the kernel put `len` bytes.
-    fn take(&mut self, id: u16, len: usize, pool: &mut Pool) -> Frame {
-        let mut frame = std::mem::replace(&mut self.frames[usize::from(id)], pool.take(MAX_FRAME));
-        self.offer(id);
-        let room = frame.tailroom().len();
-        frame.resize(len.min(room));
-        frame
-    }
-}
-
-impl Drop for Buffers {
-    fn drop(&mut self) {
-        // SAFETY: The pointer came from a box, and the ring that used it is dropped first.
-        drop(unsafe { Box::from_raw(self.entries.as_ptr()) });
-    }
 }
 
 struct Watch {
@@ -122,7 +69,7 @@ pub struct Ring {
 }
 
 impl Ring {
-    pub fn new(doorbell: Doorbell, pool: &mut Pool) -> io::Result<Ring> {
+    pub fn new(doorbell: Doorbell) -> io::Result<Ring> {
         let too_old = || io::Error::other("io_uring has no multishot read before Linux 6.7");
         let ring = IoUring::builder()
             .setup_single_issuer()
@@ -140,8 +87,8 @@ impl Ring {
         if !probe.is_supported(opcode::ReadMulti::CODE) {
             return Err(too_old());
         }
-        let buffers = Buffers::new(pool);
-        let entries = buffers.entries.as_ptr() as u64;
+        let buffers = Buffers::new();
+        let entries = buffers.address();
         // SAFETY: The entries are page-aligned, and live for as long as the ring.
         unsafe { ring.submitter().register_buf_ring_with_flags(entries, BATCH as u16, GROUP, 0) }?;
         let mut template = Box::new(empty_message());
@@ -240,6 +187,7 @@ impl Ring {
         if patience != Some(Duration::ZERO) {
             self.unarmed.append(&mut self.unarmed_alarms);
         }
+        self.buffers.refill(pool);
         self.arm()?;
         self.enter(patience, results, pool)
     }
@@ -326,7 +274,7 @@ impl Ring {
         pool: &mut Pool,
     ) {
         let len = done.result().max(0) as usize;
-        let frame = cqueue::buffer_select(done.flags()).map(|id| self.buffers.take(id, len, pool));
+        let frame = cqueue::buffer_select(done.flags()).and_then(|id| self.buffers.take(id, len));
         let watch = self.watches[token as usize].as_mut().filter(|watch| watch.serial == serial);
         let Some(watch) = watch else {
             return frame.into_iter().for_each(|frame| pool.give(frame));
