@@ -11,7 +11,7 @@ use vswitch_fuzz::Input;
 use vswitch_lab::guest::{FrontEnd, Scripted, feature, request};
 use vswitch_packet::{BATCH, DropCounts, Frame, MAX_FRAME, Pool};
 use vswitch_ports::io::{Doorbell, Engine, Io};
-use vswitch_ports::vhost::{Role, Vhost, VhostSettings};
+use vswitch_ports::vhost::{Role, Terms, Vhost, VhostSettings};
 use vswitch_ports::{Device, Source};
 
 const CHOICES: [u64; 5] =
@@ -21,13 +21,8 @@ const EVENT_INDEX: u64 = 1 << 29;
 fuzz_target!(|bytes: &[u8]| {
     let (input, folder) = (&mut Input(bytes), tempfile::tempdir().unwrap());
     let path = folder.path().join("port");
-    let settings = VhostSettings {
-        path: path.clone(),
-        role: Role::Server,
-        queues: 1,
-        offloads: true,
-        mtu: None,
-    };
+    let terms = Terms { offloads: true, mtu: None };
+    let settings = VhostSettings { path: path.clone(), role: Role::Server, queues: 1, terms };
     let port = Vhost::open(settings, Arc::new(|| ())).unwrap();
     let chosen = input.byte();
     let features = (0..).zip(CHOICES).filter(|(bit, _)| chosen >> bit & 1 == 1).map(|it| it.1);

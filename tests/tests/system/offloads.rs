@@ -115,16 +115,15 @@ fn segments_keep_the_senders_mss_whatever_the_mtu_of_the_port() -> Result<()> {
 #[test]
 fn a_run_of_datagrams_enters_a_tap_as_one_and_counts_as_many() -> Result<()> {
     let Bridged { a, middle, switch, .. } = &Bridged::new()?;
-    switch.cli("port add br0 t0 --type tap")?;
-    middle.address("t0", "10.0.0.3/24")?;
+    middle.address("br0", "10.0.0.3/24")?;
     a.reach("10.0.0.3")?;
     let receiver = middle.enter(|| std::net::UdpSocket::bind("10.0.0.3:80"))?.unwrap();
     receiver.set_read_timeout(Some(vswitch_lab::PATIENCE)).unwrap();
     let sender = a.enter(|| std::net::UdpSocket::bind("10.0.0.1:80"))?.unwrap();
     sender.connect("10.0.0.3:80").unwrap();
     let counts = || -> Result<[u64; 2]> {
-        let by_kernel = middle.sh("awk '/t0:/ {print $3}' /proc/net/dev")?.trim().parse().unwrap();
-        Ok([by_kernel, number(&switch.json("port show br0 t0")?["tx_packets"])])
+        let by_kernel = middle.sh("awk '/br0:/ {print $3}' /proc/net/dev")?.trim().parse().unwrap();
+        Ok([by_kernel, number(&switch.json("port show br0 br0")?["tx_packets"])])
     };
     let before = counts()?;
 
@@ -138,7 +137,7 @@ fn a_run_of_datagrams_enters_a_tap_as_one_and_counts_as_many() -> Result<()> {
         assert_eq!(buffer[..len], [number; 18]);
     }
     let after = counts()?;
-    let joins = middle.sh("ethtool -k t0")?.contains("tx-udp-segmentation: on");
+    let joins = middle.sh("ethtool -k br0")?.contains("tx-udp-segmentation: on");
     assert_eq!(after[0] - before[0] < 50, joins);
     assert!(after[1] - before[1] >= 50);
     Ok(())

@@ -116,7 +116,8 @@ impl Stamp {
             let field = if is_udp { UDP_FIELD } else { TCP_FIELD } - (NETWORK_LEN - IPV4_LEN);
             let field = &mut rest[field..field + 2];
             // To UDP, zero means "no checksum".
-            if !(is_udp && field == [0, 0]) && adjust(field, addresses + ports) == 0 && is_udp {
+            let has_checksum = !is_udp || field != [0, 0];
+            if has_checksum && adjust(field, addresses + ports) == 0 && is_udp {
                 field.fill(0xff);
             }
         }

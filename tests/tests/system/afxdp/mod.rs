@@ -46,9 +46,9 @@ fn with_cables(arguments: &str, test: impl FnOnce(&mut Bridged) -> Result<()>) -
         return test(&mut Bridged { a, b, middle, switch, lab });
     }
     assert_says!(switch.refusal("port add br0 p1 --type afxdp")?, "CAP_BPF", "user namespace");
-    // The test harness would hide what `eprintln!` prints.
     let thread = std::thread::current();
     let name = thread.name().unwrap_or("afxdp");
+    #[expect(clippy::explicit_write, reason = "the harness would hide what `eprintln!` prints")]
     writeln!(std::io::stderr(), "NOT TESTED without real root: {name}").unwrap();
     Ok(())
 }

@@ -97,3 +97,33 @@ fn a_guest_is_held_to_the_ports_offloads_queues_and_mtu() -> Result<()> {
     assert!(Scripted::new(0, 3)?.attach(&connect()?).is_err());
     switch.until_shown("port show br0 vm", "has only 2")
 }
+
+#[test]
+fn a_new_mtu_holds_at_once_and_new_offloads_for_the_next_front_end() -> Result<()> {
+    let wires = Wires::new()?;
+    let ((mut from, _first), (mut to, second)) = (wires.guest("v1", 0)?, wires.guest("v2", 0)?);
+    wires.switch.cli("port set br0 v2 --mtu 500 --offloads off")?;
+    from.send(&numbered(0, 1000))?;
+    wires.until_dropped("too_big", 1)?;
+    wires.switch.cli("port set br0 v2 --mtu 1500")?;
+    assert_carries(&mut from, &mut to, &[1000])?;
+    second.leave()?;
+    assert_eq!(wires.connect("v2")?.ask(request::GET_FEATURES, &[])? & feature::CSUM, 0);
+    Ok(())
+}
+
+#[test]
+fn a_socket_passes_to_another_port_in_one_batch() -> Result<()> {
+    let (lab, switch) = bridge()?;
+    add_port(&switch, "br0", "old", "--type vhost-user")?;
+    let path = lab.dir().join("old");
+    let new = json!({"bridge": "br0", "port": "new", "type": "vhost-user", "path": path});
+    let steps = json!([
+        {"method": "port.del", "params": {"bridge": "br0", "port": "old"}},
+        {"method": "port.add", "params": new},
+    ]);
+    switch.ask("batch", json!({"steps": steps}))?;
+    let (guest, front_end) = (Scripted::new(0, 1)?, FrontEnd::connect(&path)?);
+    guest.attach(&front_end)?;
+    until_state(&switch, "new", "up").map(drop)
+}

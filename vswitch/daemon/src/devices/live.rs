@@ -8,7 +8,7 @@ use crossbeam::utils::CachePadded;
 use vswitch_api::port::{PortState, XdpMode};
 use vswitch_api::{Error, Kind};
 use vswitch_ports::netlink::{Interface, Netlink, Setting};
-use vswitch_ports::vhost::{Vhost, VhostSettings};
+use vswitch_ports::vhost::{Terms, Vhost, VhostSettings};
 use vswitch_ports::xdp::{self, Xdp, XdpError, XdpSettings};
 use vswitch_ports::{Device, Herald, Null, Replay, System, Tap};
 use vswitch_relay::Segment;
@@ -54,6 +54,7 @@ pub enum Open {
         device: Arc<Xdp>,
         index: u32,
     },
+    Vhost(Arc<Vhost>),
     Plain(Arc<dyn Device>),
     Segment(Arc<Segment>),
     Patch,
@@ -131,6 +132,7 @@ impl LivePort {
             Open::Tap { tap, .. } => Some(tap.clone()),
             Open::System { device, .. } => Some(device.clone()),
             Open::Xdp { device, .. } => Some(device.clone()),
+            Open::Vhost(device) => Some(device.clone()),
             Open::Plain(device) => Some(device.clone()),
             Open::Segment(_) | Open::Patch => None,
         }
@@ -159,17 +161,11 @@ impl LivePort {
                 self.open_xdp(XdpSettings { queues, mode: xdp_mode(mode), busy_poll }, host)?
             }
             PortKind::Vhost { role, path, queues } => {
-                let (offloads, mtu) = (host.offloads && self.config.offloads, self.config.mtu);
-                let settings = VhostSettings {
-                    path: path.clone(),
-                    role: *role,
-                    queues: *queues,
-                    offloads,
-                    mtu,
-                };
+                let (role, queues, terms) = (*role, *queues, self.terms(host));
+                let settings = VhostSettings { path: path.clone(), role, queues, terms };
                 let vhost = Vhost::open(settings, host.herald.clone());
                 let failed = |fault| Kind::Device.because(format!("cannot use {path:?}: {fault}"));
-                Open::Plain(Arc::new(vhost.map_err(failed)?))
+                Open::Vhost(Arc::new(vhost.map_err(failed)?))
             }
             PortKind::Patch { .. } => Open::Patch,
             PortKind::Null => Open::Plain(Arc::new(Null)),
@@ -186,6 +182,18 @@ impl LivePort {
         };
         (self.open, self.settled) = (Some(open), false);
         Ok(())
+    }
+
+    fn terms(&self, host: &Host) -> Terms {
+        Terms { offloads: host.offloads && self.config.offloads, mtu: self.config.mtu }
+    }
+
+    /// Whether it has the interface or the socket that a port called `name` needs.
+    pub fn holds(&self, name: &str, kind: &PortKind) -> bool {
+        match (&self.config.kind, kind) {
+            (PortKind::Vhost { path: own, .. }, PortKind::Vhost { path, .. }) => own == path,
+            _ => kind.has_interface() && self.name == name && self.interface.is_some(),
+        }
     }
 
     /// The interface that the port takes over.
@@ -287,6 +295,9 @@ impl LivePort {
         if self.open.is_none() {
             self.open(host)?;
         }
+        if let Some(Open::Vhost(device)) = &self.open {
+            device.set_terms(self.terms(host));
+        }
         if !self.settled && self.config.kind.has_interface() {
             self.set_mtu(&self.config, &mut host.netlink)?;
             self.settle(host).map_err(self.failed("set up"))?;
@@ -330,6 +341,7 @@ impl LivePort {
         let _ = match self.open.take() {
             Some(Open::System { index, .. }) => netlink.unshield(index),
             Some(Open::Xdp { device, .. }) => return device.release(),
+            Some(Open::Vhost(device)) => return device.release(),
             Some(Open::Tap { index, ours: true, .. }) if for_good && is_here => {
                 netlink.delete(index)
             }

@@ -68,8 +68,7 @@ impl Devices {
                 continue;
             }
             // A device that passes from one port to another is opened once it has been let go.
-            let is_held = |other: &LivePort| other.name == name && other.interface.is_some();
-            if !(config.kind.has_interface() && self.ports.values().any(is_held)) {
+            if !self.ports.values().any(|other| other.holds(name, &config.kind)) {
                 let mut port = LivePort::new(bridge, name, config, self.host.workers);
                 port.make_room(&mut self.host.netlink)?;
                 // Before too, because opening an afxdp port changes the interface's queues.

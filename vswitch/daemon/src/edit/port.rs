@@ -214,14 +214,6 @@ impl Draft<'_> {
     pub(super) fn set_port(&mut self, request: PortSet) -> Result<(), Error> {
         let (bridge, name) = (request.bridge.clone(), request.port.clone());
         let mut port = Port::clone(self.config.bridge(&bridge)?.port(&name)?);
-        if matches!(port.kind, PortKind::Vhost { .. })
-            && let Some(setting) =
-                request.offloads.map(|_| "offloads").or(request.mtu.map(|_| "mtu"))
-        {
-            return Err(Kind::Refused.because(format!(
-                "a guest is told {setting} only when it starts; delete the port and add it again"
-            )));
-        }
         change_settings(&mut port, request)?;
         self.put_port(&bridge, &name, port)
     }

@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::VhostSettings;
 use super::connection::{Arrival, Connection};
 use super::fault::Fault;
 use super::session::Session;
@@ -20,7 +19,6 @@ const PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Attendant {
     pub shared: Arc<Shared>,
-    pub settings: VhostSettings,
     pub endpoint: Endpoint,
 }
 
@@ -70,7 +68,7 @@ impl Attendant {
 
     /// Serves a front end until it leaves, and returns the fault that is to be shown after it.
     fn attend(&self, mut connection: Connection, fault: Option<Fault>) -> Option<Fault> {
-        let mut session = Session::new(self.shared.clone(), &self.settings, fault);
+        let mut session = Session::new(self.shared.clone(), fault);
         let outcome = self.converse(&mut connection, &mut session);
         session.stop_all();
         outcome.err().or(session.fault)

@@ -36,6 +36,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::{io, thread};
 
+use parking_lot::Mutex;
 use vswitch_packet::{Egress, MAX_FRAME};
 
 use self::attendant::{Attendant, vacancy};
@@ -68,10 +69,23 @@ pub struct VhostSettings {
     pub role: Role,
     /// The most queue pairs that a guest may use.
     pub queues: usize,
+    /// What a guest is offered.
+    pub terms: Terms,
+}
+
+/// The settings that may change while a port is open.
+#[derive(Clone, Copy, Debug)]
+pub struct Terms {
     /// Whether a guest is offered checksum and segmentation offloads.
     pub offloads: bool,
     /// The largest MTU that a guest may have, and that its frames are sent with.
     pub mtu: Option<u32>,
+}
+
+impl Terms {
+    fn most_mtu(self) -> usize {
+        self.mtu.map_or(MAX_FRAME, |mtu| mtu as usize)
+    }
 }
 
 /// Why a port cannot be opened.
@@ -100,8 +114,7 @@ pub enum VhostError {
 /// A guest's network device.
 pub struct Vhost {
     shared: Arc<Shared>,
-    egress: Egress,
-    _file: Option<SocketFile>,
+    file: Mutex<Option<SocketFile>>,
 }
 
 impl Vhost {
@@ -111,22 +124,31 @@ impl Vhost {
             return Err(VhostError::Queues(settings.queues));
         }
         let caller = Caller::get().map_err(VhostError::NoCaller)?;
-        let shared = Arc::new(Shared::new(settings.queues, caller, herald)?);
+        let shared = Arc::new(Shared::new(settings.queues, settings.terms, caller, herald)?);
         *shared.standing.lock() = vacancy(None);
-        let mtu = settings.mtu.map_or(MAX_FRAME, |mtu| mtu as usize);
-        let egress = Features::offered(settings.offloads).egress(mtu);
         let (endpoint, file) = Endpoint::open(&settings.path, settings.role)?;
-        let attendant = Attendant { shared: shared.clone(), settings, endpoint };
+        let attendant = Attendant { shared: shared.clone(), endpoint };
         thread::Builder::new().name("vhost".to_owned()).spawn(|| attendant.run())?;
-        Ok(Vhost { shared, egress, _file: file })
+        Ok(Vhost { shared, file: Mutex::new(file) })
+    }
+
+    /// Changes [`Device::egress`] now, and what is offered from the next front end on.
+    pub fn set_terms(&self, terms: Terms) {
+        *self.shared.terms.lock() = terms;
+    }
+
+    /// Frees the socket's path now, though workers may still hold the device. The thread is not
+    /// waited for: a front end's files can hold it up.
+    pub fn release(&self) {
+        self.file.lock().take();
+        self.shared.is_closed.store(true, Ordering::Release);
+        self.shared.wake();
     }
 }
 
 impl Drop for Vhost {
-    /// The thread is not waited for: a front end's files can hold it up.
     fn drop(&mut self) {
-        self.shared.is_closed.store(true, Ordering::Release);
-        self.shared.wake();
+        self.release();
     }
 }
 
@@ -144,7 +166,8 @@ impl Device for Vhost {
     }
 
     fn egress(&self) -> Egress {
-        self.egress
+        let terms = *self.shared.terms.lock();
+        Features::offered(terms.offloads).egress(terms.most_mtu())
     }
 
     fn condition(&self) -> Condition {

@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use vswitch_packet::MAX_FRAME;
 
-use super::VhostSettings;
 use super::fault::{Breach, Fault};
 use super::features::{Features, PROTOCOL_FEATURES};
 use super::memory::Memory;
@@ -42,8 +41,7 @@ pub struct Session {
     shared: Arc<Shared>,
     offered: Features,
     features: Features,
-    /// The port's MTU, and the guest's.
-    most_mtu: usize,
+    /// The guest's own.
     mtu: usize,
     memory: Option<Arc<Memory>>,
     rings: Vec<Setup>,
@@ -54,15 +52,14 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(shared: Arc<Shared>, settings: &VhostSettings, fault: Option<Fault>) -> Session {
-        let mtu = settings.mtu.map_or(MAX_FRAME, |mtu| mtu as usize);
+    pub fn new(shared: Arc<Shared>, fault: Option<Fault>) -> Session {
+        let offered = Features::offered(shared.terms.lock().offloads);
         Session {
             rings: shared.slots.iter().map(|_| Setup::default()).collect(),
             shared,
-            offered: Features::offered(settings.offloads),
+            offered,
             features: Features::default(),
-            most_mtu: mtu,
-            mtu,
+            mtu: MAX_FRAME,
             memory: None,
             is_halted: false,
             fault,
@@ -95,8 +92,9 @@ impl Session {
                 self.renew_all()?;
             }
             Request::SetMtu(asked) => {
-                if !(MIN_MTU..=self.most_mtu as u64).contains(&asked) {
-                    return Err(Breach::Mtu { asked, most: self.most_mtu });
+                let most = self.shared.terms.lock().most_mtu();
+                if !(MIN_MTU..=most as u64).contains(&asked) {
+                    return Err(Breach::Mtu { asked, most });
                 }
                 self.mtu = asked as usize;
             }

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::Mutex;
 use vswitch_packet::Egress;
 
+use super::Terms;
 use super::fault::{Fault, Flaw};
 use super::notify::{Alarm, Caller};
 use super::virtqueue::Virtqueue;
@@ -54,6 +55,7 @@ pub struct Shared {
     /// One for each queue pair.
     pub alarms: Box<[Alarm]>,
     pub caller: &'static Caller,
+    pub terms: Mutex<Terms>,
     pub standing: Mutex<Standing>,
     /// Counts the changes of `standing`, so that senders can keep a copy.
     pub generation: AtomicU64,
@@ -66,11 +68,17 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(pairs: usize, caller: &'static Caller, herald: Herald) -> io::Result<Shared> {
+    pub fn new(
+        pairs: usize,
+        terms: Terms,
+        caller: &'static Caller,
+        herald: Herald,
+    ) -> io::Result<Shared> {
         Ok(Shared {
             slots: (0..2 * pairs).map(|_| Slot::default()).collect(),
             alarms: (0..pairs).map(|_| Alarm::new()).collect::<io::Result<_>>()?,
             caller,
+            terms: Mutex::new(terms),
             standing: Mutex::default(),
             generation: AtomicU64::new(0),
             found: Mutex::new(None),
