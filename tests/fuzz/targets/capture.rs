@@ -6,8 +6,8 @@ use std::fs;
 
 use libfuzzer_sys::fuzz_target;
 use tempfile::NamedTempFile;
-use vswitch_packet::{BATCH, Pool};
-use vswitch_ports::{Device, Replay};
+use vswitch_packet::{BATCH, DropCounts, Pool};
+use vswitch_ports::{Device, Replay, Source};
 
 const WORKERS: usize = 2;
 
@@ -16,10 +16,10 @@ fuzz_target!(|bytes: &[u8]| {
     fs::write(&file, bytes).unwrap();
     let Ok(replay) = Replay::open(file.path(), WORKERS) else { return };
     let mut frames = Vec::new();
-    for worker in 0..WORKERS {
-        let (mut queue, before) = (replay.queue(worker), frames.len());
-        queue.receive(&mut frames, &mut Pool::default());
-        assert_eq!(frames.len() - before, if queue.is_polled() { BATCH } else { 0 });
+    for queue in 0..replay.queues() {
+        let Source::Polled(mut player) = replay.source(queue) else { panic!("it is not polled") };
+        player.receive(&mut frames, &mut Pool::default(), &mut DropCounts::default());
+        assert_eq!(frames.len(), (queue + 1) * BATCH);
     }
     assert!(!frames.is_empty());
     frames.dedup();
