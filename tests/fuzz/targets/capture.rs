@@ -18,8 +18,9 @@ fuzz_target!(|bytes: &[u8]| {
     let mut frames = Vec::new();
     for queue in 0..replay.queues() {
         let Source::Polled(mut player) = replay.source(queue) else { panic!("it is not polled") };
+        let before = frames.len();
         player.receive(&mut frames, &mut Pool::default(), &mut DropCounts::default());
-        assert_eq!(frames.len(), (queue + 1) * BATCH);
+        assert!((1..=BATCH).contains(&(frames.len() - before)));
     }
     assert!(!frames.is_empty());
     frames.dedup();

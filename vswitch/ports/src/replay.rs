@@ -8,7 +8,7 @@ use std::{fs, io};
 use pcap_file::pcap::PcapParser;
 use pcap_file::pcapng::{Block, PcapNgParser};
 use pcap_file::{DataLink, PcapError};
-use vswitch_packet::{BATCH, DropCounts, Egress, Frame, Layout, MAX_FRAME, Pool};
+use vswitch_packet::{DropCounts, Egress, Frame, Layout, MAX_FRAME, Pool, next_batch};
 
 use crate::{Device, Null, Receiver, Sender, Source};
 
@@ -132,7 +132,9 @@ impl Device for Replay {
 
     fn source(&self, queue: usize) -> Source {
         let tape = self.tapes[queue].clone();
-        Source::Polled(Box::new(Player { next: tape.position.load(Ordering::Acquire), tape }))
+        let next = tape.position.load(Ordering::Acquire);
+        let batch_len = next_batch(tape.ends.len(), tape.bytes.len());
+        Source::Polled(Box::new(Player { next, batch_len, tape }))
     }
 
     fn sender(&self, _worker: usize) -> Box<dyn Sender> {
@@ -147,11 +149,12 @@ impl Device for Replay {
 struct Player {
     tape: Arc<Tape>,
     next: usize,
+    batch_len: usize,
 }
 
 impl Receiver for Player {
     fn receive(&mut self, batch: &mut Vec<Frame>, pool: &mut Pool, _: &mut DropCounts) {
-        let (Tape { bytes, ends, .. }, mut wanted) = (&*self.tape, BATCH);
+        let (Tape { bytes, ends, .. }, mut wanted) = (&*self.tape, self.batch_len);
         while wanted > 0 {
             let mut start = self.next.checked_sub(1).map_or(0, |before| ends[before] as usize);
             let run = &ends[self.next..ends.len().min(self.next + wanted)];

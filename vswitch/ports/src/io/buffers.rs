@@ -1,18 +1,13 @@
 //! The ring of buffers that io_uring receives into.
 //!
-//! A turn takes in as many frames as the ring has buffers. It is given a whole batch of them while
-//! frames are short, and only a few while they are long, so that a turn's bytes stay in the
-//! processor's cache from the kernel's copy to the last stage.
+//! A turn takes in as many frames as the ring has buffers, so it is given only the next batch's.
 #![allow(unsafe_code)]
 
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU16, Ordering};
 
 use io_uring::types::BufRingEntry;
-use vswitch_packet::{BATCH, Frame, MAX_FRAME, Pool};
-
-/// About how many bytes one turn is to take in.
-const TURN_BYTES: usize = 256 << 10;
+use vswitch_packet::{BATCH, Frame, MAX_FRAME, Pool, next_batch};
 
 /// The ring must start a page, and pages are as large as 64 KiB.
 #[repr(C, align(65536))]
@@ -45,7 +40,7 @@ impl Buffers {
     #[inline]
     pub fn refill(&mut self, pool: &mut Pool) {
         let (count @ 1.., bytes) = std::mem::take(&mut self.taken) else { return };
-        let wanted = (TURN_BYTES * count / bytes.max(1)).clamp(1, BATCH);
+        let wanted = next_batch(count, bytes);
         while BATCH - self.free_ids.len() < wanted
             && let Some(id) = self.free_ids.pop()
         {

@@ -4,7 +4,9 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{Ordering, fence};
 
-use vswitch_packet::{BATCH, Checksum, DropCounts, DropReason, Frame, MAX_FRAME, Pool, vnet};
+use vswitch_packet::{
+    BATCH, Checksum, DropCounts, DropReason, Frame, MAX_FRAME, Pool, next_batch, vnet,
+};
 
 use super::fault::Flaw;
 use super::features::Features;
@@ -53,6 +55,8 @@ struct State {
     batch: Batch,
     features: Features,
     wants_kicks: bool,
+    /// How many frames to take from the guest at once.
+    batch_len: usize,
 }
 
 impl Virtqueue {
@@ -65,7 +69,8 @@ impl Virtqueue {
         signals: Signals,
     ) -> Virtqueue {
         let batch = Batch::new(is_writable, features.has(Features::INDIRECT));
-        Virtqueue { memory, signals, state: State { ring, batch, features, wants_kicks: false } }
+        let state = State { ring, batch, features, wants_kicks: false, batch_len: BATCH };
+        Virtqueue { memory, signals, state }
     }
 
     /// The ring's position, as the protocol writes it.
@@ -166,7 +171,9 @@ impl State {
             self.ring.ask_for_kicks(window, false);
         }
         self.batch.clear();
-        self.ring.gather(memory, window, BATCH, &mut self.batch)?;
+        self.ring.gather(memory, window, self.batch_len, &mut self.batch)?;
+        let bytes = self.batch.buffers.iter().map(|buffer| buffer.len.min(MAX_FRAME)).sum();
+        self.batch_len = next_batch(self.batch.buffers.len(), bytes);
         // Without offloads the header says nothing, and it often has a cache line to itself.
         let (skip, has_offloads) =
             (self.features.header_len(), self.features.has(Features::CHECKSUM));
