@@ -61,5 +61,5 @@ pub use lab::Lab;
 pub use nix::sys::signal::Signal;
 pub use process::{Process, allowed_cores};
 pub use switch::{Launch, Switch, binary};
-pub use traffic::{Canvass, Captured, Ping, Traffic, Wire, capture_of};
+pub use traffic::{Canvass, Captured, Ping, Traffic, Wire};
 pub use wait::{PATIENCE, observe_for, stop_on_signals, until, until_within};

@@ -8,4 +8,4 @@ mod wire;
 pub use canvass::Canvass;
 pub use ping::Ping;
 pub use sockets::Traffic;
-pub use wire::{Captured, Wire, capture_of};
+pub use wire::{Captured, Wire};

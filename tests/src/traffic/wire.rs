@@ -112,13 +112,6 @@ impl Wire {
     }
 }
 
-/// A pcap file that holds one frame, for a `replay` port.
-pub fn capture_of(frame: &[u8]) -> Vec<u8> {
-    let len = frame.len() as u32;
-    let headers = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1, 0, 0, len, len].map(u32::to_le_bytes);
-    [headers.as_flattened(), frame].concat()
-}
-
 fn bind(device: &str) -> io::Result<OwnedFd> {
     let address: LinkAddr = getifaddrs()?
         .filter(|interface| interface.interface_name == device)

@@ -61,7 +61,7 @@ fn a_loop_of_patch_ports_ends_at_the_limit() -> Result<()> {
 fn a_replay_port_loops_its_file_into_a_null_port() -> Result<()> {
     let (lab, switch) = lone_switch()?;
     let frame = broadcast("again and again");
-    lab.write("one.pcap", vswitch_lab::capture_of(&frame))?;
+    lab.write("one.pcap", vswitch_lab::workload::capture([&frame[..]]))?;
     lab.write("text.pcap", "this is no capture, though it is long enough for one")?;
     switch.configure(
         "bridge add br0 --fail-mode secure

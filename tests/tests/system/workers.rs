@@ -4,9 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use vswitch_lab::{
-    Lab, Launch, Result, Switch, Wire, allowed_cores, capture_of, observe_for, until,
-};
+use vswitch_lab::{Lab, Launch, Result, Switch, Wire, allowed_cores, observe_for, until, workload};
 use vswitch_packet::build::Packet;
 
 use crate::rigs::*;
@@ -49,7 +47,7 @@ fn loaded_on_one_side(ports: &[&str]) -> Result<(Lab, Switch)> {
          port add br0 sink --type null
          flow add br0 udp,actions=output:sink",
     )?;
-    let capture = lab.write("one.pcap", capture_of(&broadcast("load")))?;
+    let capture = lab.write("one.pcap", workload::capture([broadcast("load")]))?;
     for port in ports {
         let (path, core) = (capture.display(), core(0));
         switch.cli(&format!("port add br0 {port} --type replay --path {path} --pin 0:{core}"))?;
@@ -146,7 +144,7 @@ fn pins_that_a_restart_leaves_without_a_worker_or_a_queue_are_warned_of() -> Res
 #[test]
 fn bad_pins_are_refused_by_name_and_change_nothing() -> Result<()> {
     let Bridged { middle, switch, lab, .. } = Bridged::with(&two_workers())?;
-    let (core, capture) = (core(0), lab.write("one.pcap", capture_of(&broadcast("one")))?);
+    let (core, capture) = (core(0), lab.write("one.pcap", workload::capture([broadcast("one")]))?);
     switch.cli(&format!("port set br0 p1 --pin 1:{core}"))?;
     let replay = format!("add br0 r0 --type replay --path {}", capture.display());
     let guest = format!("add br0 v0 --type vhost-user --path {}/v0", lab.dir().display());

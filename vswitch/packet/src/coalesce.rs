@@ -87,7 +87,7 @@ fn continues_ip(first: &[u8], next: &[u8], layout: &Layout, index: usize) -> boo
     }
 }
 
-/// The first of `frames` with the payloads of all, and its layout. Its transport header is as it was.
+/// The first of `frames` with the payloads of all, and its layout. Its checksum is pending.
 fn splice(frames: &[Frame], layout: Layout, header_len: usize, pool: &mut Pool) -> (Frame, Layout) {
     let mut joined = pool.take(MAX_FRAME);
     joined.append(&frames[0][..header_len]);
@@ -115,11 +115,11 @@ pub fn join_datagrams(frames: &[Frame], pool: &mut Pool) -> Option<(Frame, usize
         && read16(first, l4 + UDP_FIELD) == checksum::pseudo_header(first, &layout);
     let mss = fits.then(|| first.len() - header_len)?;
     let room = MAX_DATAGRAMS.min((usize::from(u16::MAX) - header_len).checked_div(mss)?);
-    let ip_len = layout.l3 + if layout.ethertype == ethertype::IPV4 { 2 } else { 4 };
+    let ip_len_at = layout.l3 + if layout.ethertype == ethertype::IPV4 { 2 } else { 4 };
     let follows = |&(index, next): &(usize, &Frame)| {
         (next.len(), next.offload) == (first.len(), first.offload)
             && next[l4..header_len] == first[l4..header_len]
-            && read16(next, ip_len) == read16(first, ip_len)
+            && read16(next, ip_len_at) == read16(first, ip_len_at)
             && continues_ip(first, next, &layout, index)
             && has_sound_ip_header(next, &layout)
     };

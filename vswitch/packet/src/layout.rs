@@ -243,6 +243,12 @@ impl Layout {
     }
 }
 
+/// The [`Layout::flow_hash`] of a frame that has not been parsed. Malformed frames are one flow.
+#[inline]
+pub fn flow_hash(frame: &[u8]) -> u32 {
+    Layout::parse(frame).map_or(0, |layout| layout.flow_hash(frame))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -20,7 +20,7 @@ pub mod xdp;
 
 pub use device::{Condition, Device, Herald, MAX_QUEUES, Receiver, Sender, Source};
 pub use null::Null;
-pub use replay::{Replay, ReplayError};
+pub use replay::{Replay, ReplayError, read_capture};
 pub use system::System;
 pub use tap::Tap;
 pub use udp::{Steering, UdpQueue, UdpSockets, route_to};

@@ -8,7 +8,8 @@ use std::{fs, io};
 use pcap_file::pcap::PcapParser;
 use pcap_file::pcapng::{Block, PcapNgParser};
 use pcap_file::{DataLink, PcapError};
-use vswitch_packet::{DropCounts, Egress, Frame, Layout, MAX_FRAME, Pool, next_batch};
+use vswitch_packet::layout::flow_hash;
+use vswitch_packet::{DropCounts, Egress, Frame, MAX_FRAME, Pool, next_batch};
 
 use crate::{Device, Null, Receiver, Sender, Source};
 
@@ -68,23 +69,26 @@ impl Replay {
             if frame.len() > MAX_FRAME {
                 return Err(ReplayError::FrameTooLong(frame.len()));
             }
-            let hash = Layout::parse(frame).map_or(0, |layout| layout.flow_hash(frame));
-            let tape = &mut tapes[hash as usize % workers];
+            let tape = &mut tapes[flow_hash(frame) as usize % workers];
             tape.bytes.extend_from_slice(frame);
             tape.ends.push(tape.bytes.len() as u32);
             Ok(())
         };
-        if file.starts_with(&PCAPNG_MAGIC) {
-            pcapng(file, record)?
-        } else {
-            pcap(file, record)?
-        }
+        read_capture(file, record)?;
         tapes.retain(|tape| !tape.ends.is_empty());
         if tapes.is_empty() {
             return Err(ReplayError::Empty);
         }
         Ok(Replay { tapes: tapes.into_iter().map(Arc::new).collect() })
     }
+}
+
+/// Gives `record` each frame of a pcap or pcapng file, in order.
+pub fn read_capture(
+    file: &[u8],
+    record: impl FnMut(&[u8]) -> Result<(), ReplayError>,
+) -> Result<(), ReplayError> {
+    if file.starts_with(&PCAPNG_MAGIC) { pcapng(file, record) } else { pcap(file, record) }
 }
 
 fn ethernet(link: DataLink) -> Result<(), ReplayError> {

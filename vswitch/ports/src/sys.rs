@@ -104,22 +104,6 @@ pub fn hold_promiscuous(socket: impl AsFd, index: u32) -> io::Result<()> {
     set(socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &membership)
 }
 
-/// Sends no bytes and does not wait, which has an AF_XDP socket work on its send ring.
-pub fn send_nothing(socket: impl AsFd) -> io::Result<()> {
-    let fd = socket.as_fd().as_raw_fd();
-    // SAFETY: The buffer is empty.
-    check(unsafe { libc::send(fd, [0u8; 0].as_ptr().cast(), 0, libc::MSG_DONTWAIT) } as c_int)
-        .map(drop)
-}
-
-/// Receives no bytes and does not wait, which has an AF_XDP socket's driver look for frames.
-pub fn receive_nothing(socket: impl AsFd) -> io::Result<()> {
-    let fd = socket.as_fd().as_raw_fd();
-    // SAFETY: The buffer is empty.
-    check(unsafe { libc::recv(fd, [0u8; 0].as_mut_ptr().cast(), 0, libc::MSG_DONTWAIT) } as c_int)
-        .map(drop)
-}
-
 /// The ethtool commands whose answers are known to fit [`ethtool`]'s buffer.
 #[derive(Clone, Copy)]
 pub enum Ethtool {

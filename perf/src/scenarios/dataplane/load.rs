@@ -5,11 +5,8 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use pcap_file::DataLink;
-use pcap_file::pcap::PcapReader;
-use pcap_file::pcapng::{Block, PcapNgReader};
 use vswitch_lab::workload::{self, Flows};
-use vswitch_packet::Layout;
+use vswitch_packet::layout::flow_hash;
 
 use crate::cores;
 use crate::subjects::forwarder::{Job, Tape};
@@ -71,9 +68,7 @@ impl Load {
         };
         let frames = read_capture(&own.capture)
             .with_context(|| format!("cannot replay {}", own.capture.display()))?;
-        let hashes =
-            frames.iter().map(|frame| Layout::parse(frame).map_or(0, |it| it.flow_hash(frame)));
-        let flows = hashes.collect::<HashSet<_>>().len();
+        let flows = frames.iter().map(|frame| flow_hash(frame)).collect::<HashSet<_>>().len();
         Ok((
             Job { rules: own.rules.clone(), flows, ..job },
             Tape { frames, outputs: own.outputs.clone() },
@@ -82,32 +77,11 @@ impl Load {
 }
 
 fn read_capture(path: &Path) -> Result<Vec<Vec<u8>>> {
-    let ethernet = |link| {
-        ensure!(link == DataLink::ETHERNET, "it holds {link:?} packets, not Ethernet frames");
+    let mut frames = Vec::new();
+    vswitch_ports::read_capture(&fs::read(path)?, |frame| {
+        frames.push(frame.to_vec());
         Ok(())
-    };
-    let (file, mut frames) = (fs::read(path)?, Vec::new());
-    if let Ok(mut reader) = PcapReader::new(&file[..]) {
-        ethernet(reader.header().datalink)?;
-        while let Some(packet) = reader.next_raw_packet() {
-            frames.push(packet?.data.into_owned());
-        }
-    } else {
-        let mut reader =
-            PcapNgReader::new(&file[..]).ok().context("it is neither pcap nor pcapng")?;
-        while let Some(block) = reader.next_block() {
-            match block? {
-                Block::InterfaceDescription(interface) => ethernet(interface.linktype)?,
-                Block::EnhancedPacket(packet) => frames.push(packet.data.into_owned()),
-                Block::SimplePacket(packet) => {
-                    frames.push(
-                        packet.data.iter().take(packet.original_len as usize).copied().collect(),
-                    );
-                }
-                _ => {}
-            }
-        }
-    }
+    })?;
     ensure!(!frames.is_empty(), "it holds no frames");
     Ok(frames)
 }

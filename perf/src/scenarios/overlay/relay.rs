@@ -143,7 +143,7 @@ fn rates(trial: &Trial, near: &Node, far: &Node) -> Result<[f64; 2]> {
     for way in &WAYS[1..] {
         let destination_mac = far.host.mac(way)?.parse().ok().context("no MAC")?;
         let frame = Packet { destination_mac, ..Packet::udp4() }.frame(&[0; 18]);
-        trial.lab.write(way, vswitch_lab::capture_of(&frame))?;
+        trial.lab.write(way, vswitch_lab::workload::capture([&frame[..]]))?;
         far.switch.configure(&format!(
             "port add {way} {way}-sink --type null\nflow add {way} udp,actions={way}-sink"
         ))?;

@@ -4,8 +4,8 @@ use std::cell::{Cell, Ref, RefCell};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use vswitch_packet::layout::{ethertype, protocol, read32};
-use vswitch_packet::{DropReason, Egress, Fragment, Frame, Layout, Pool};
+use vswitch_packet::layout::flow_hash;
+use vswitch_packet::{DropReason, Egress, Frame, Pool};
 
 use super::shared::{Outlets, Shared, Standing};
 use crate::Sender;
@@ -34,10 +34,28 @@ impl ToGuest {
         }
         self.outlets.borrow()
     }
+}
+
+impl Sender for ToGuest {
+    #[inline]
+    fn narrow(&self, egress: Egress) -> Egress {
+        let guest = self.current_outlets().egress;
+        Egress {
+            offloads: egress.offloads && guest.offloads,
+            udp_gso: egress.udp_gso && guest.udp_gso,
+            coalesce: egress.coalesce && guest.coalesce,
+            mtu: egress.mtu.min(guest.mtu),
+        }
+    }
 
     /// Sends to the guest for which [`Sender::narrow`] has had the frames fitted.
-    #[inline]
-    pub fn deliver(&mut self, frames: &mut Vec<Frame>, pool: &mut Pool) -> Result<(), DropReason> {
+    fn send(
+        &mut self,
+        frames: &mut Vec<Frame>,
+        _: Token,
+        _: &mut Io,
+        pool: &mut Pool,
+    ) -> Result<(), DropReason> {
         let mut send = |ring: usize, frames: &mut Vec<Frame>| {
             let sent = self.shared.with_ring(ring, |queue| queue.send(frames, pool));
             sent.unwrap_or(Err(DropReason::PortDown))
@@ -59,49 +77,6 @@ impl ToGuest {
         }
         outcome
     }
-}
-
-impl Sender for ToGuest {
-    #[inline]
-    fn narrow(&self, egress: Egress) -> Egress {
-        let guest = self.current_outlets().egress;
-        Egress {
-            offloads: egress.offloads && guest.offloads,
-            udp_gso: egress.udp_gso && guest.udp_gso,
-            coalesce: egress.coalesce && guest.coalesce,
-            mtu: egress.mtu.min(guest.mtu),
-        }
-    }
-
-    fn send(
-        &mut self,
-        frames: &mut Vec<Frame>,
-        _: Token,
-        _: &mut Io,
-        pool: &mut Pool,
-    ) -> Result<(), DropReason> {
-        self.deliver(frames, pool)
-    }
-}
-
-/// A hash of the IP addresses and ports, or else of the Ethernet addresses. All fragments of a
-/// packet are hashed without ports, since only the first has them.
-#[inline]
-fn flow_hash(frame: &[u8]) -> u32 {
-    let Ok(layout) = Layout::parse(frame) else { return 0 };
-    let addresses = match layout.ethertype {
-        ethertype::IPV4 => &frame[layout.l3 + 12..layout.l3 + 20],
-        ethertype::IPV6 => &frame[layout.l3 + 8..layout.l3 + 40],
-        _ => &frame[..12],
-    };
-    let has_ports = layout.fragment == Fragment::Whole
-        && matches!(layout.protocol, protocol::TCP | protocol::UDP | protocol::SCTP);
-    let ports = if has_ports { read32(frame, layout.l4) } else { 0 };
-    let words = addresses.as_chunks().0.iter().map(|word| u32::from_be_bytes(*word));
-    let mix = |hash: u64, word: u32| {
-        (hash.rotate_left(29) ^ u64::from(word)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
-    };
-    (words.chain([ports]).fold(0, mix) >> 32) as u32
 }
 
 #[cfg(test)]

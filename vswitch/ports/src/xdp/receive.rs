@@ -13,7 +13,7 @@ use vswitch_packet::{BATCH, DropCounts, DropReason, Frame, MAX_FRAME, Pool};
 use super::memory::{Consumer, Descriptor, Mapping, Producer};
 use super::socket::{BUFFER, Socket};
 use super::unfinished;
-use crate::{Receiver, sys};
+use crate::Receiver;
 
 /// The receiving half of a socket.
 pub struct Inbox {
@@ -105,7 +105,7 @@ pub struct XdpReceiver {
 impl XdpReceiver {
     /// Runs the driver, or wakes it. If that fails the interface is down, and has no frames.
     fn prompt(&self) {
-        let _ = sys::receive_nothing(&self.socket.fd);
+        let _ = self.socket.receive_nothing();
     }
 }
 

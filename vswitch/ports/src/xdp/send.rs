@@ -6,12 +6,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use rustix::io::Errno;
+use rustix::net::{SendFlags, send};
 use vswitch_packet::{DropReason, Frame, Pool};
 
 use super::memory::{Consumer, Descriptor, Mapping, Producer};
 use super::socket::{BUFFER, Socket};
+use crate::Sender;
 use crate::io::{Io, Token};
-use crate::{Sender, sys};
 
 /// For how many turns a worker stays awake for a ring that does not move, as when the link is
 /// paused. What is on it then waits for the next send.
@@ -83,7 +85,8 @@ impl XdpSender {
     }
 
     fn kick(&mut self) {
-        let errno = sys::send_nothing(&self.socket.fd).err().and_then(|it| it.raw_os_error());
+        // Sending nothing has the kernel work on the ring.
+        let errno = send(&self.socket.fd, &[], SendFlags::DONTWAIT).err().map(Errno::raw_os_error);
         self.failure = match errno {
             None | Some(libc::EAGAIN | libc::ENOBUFS | libc::ENOMEM | libc::EINTR) => None,
             Some(libc::EBUSY) => {

@@ -8,6 +8,8 @@ use std::sync::atomic::AtomicU64;
 
 use libc::{SOL_SOCKET, SOL_XDP};
 use parking_lot::Mutex;
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, recv};
 use socket2::{Domain, Type};
 use vswitch_packet::BATCH;
 
@@ -136,8 +138,13 @@ impl Socket {
 
     /// The kernel unties a socket for good when its interface leaves the network namespace.
     pub fn is_bound(&self) -> bool {
-        let errno = sys::receive_nothing(&self.fd).err().and_then(|error| error.raw_os_error());
+        let errno = self.receive_nothing().err().map(Errno::raw_os_error);
         errno != Some(libc::ENXIO)
+    }
+
+    /// Has the driver look for frames, and does not wait.
+    pub fn receive_nothing(&self) -> Result<(), Errno> {
+        recv(&self.fd, &mut [0u8; 0], RecvFlags::DONTWAIT).map(drop)
     }
 
     /// Whether the driver has told the kernel what to poll for this queue.
