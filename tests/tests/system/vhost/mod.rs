@@ -56,7 +56,8 @@ impl Wires {
     fn with(arguments: &str) -> Result<Self> {
         let lab = Lab::new()?;
         let switch = Switch::start_with(&lab.host("middle")?, arguments)?;
-        switch.cli("bridge add br0")?;
+        // With the usual rule, what the host interface says as it comes up would count on every port.
+        switch.cli("bridge add br0 --fail-mode secure")?;
         let mut rules = String::new();
         for (port, peer) in [("v1", "v2"), ("v2", "v1"), ("v3", "v4"), ("v4", "v3")] {
             add_port(&switch, "br0", port, "--type vhost-user")?;
