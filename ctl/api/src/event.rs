@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::flow::RuleReport;
+use crate::routing::{Path, Routing};
 
 choices! {
     /// A kind of event.
@@ -14,6 +15,19 @@ choices! {
         Peer,
         /// Rules that expire.
         Rule,
+        /// Paths to other members that are found, change, or are lost.
+        Route,
+        /// Messages for the keys that this node owns.
+        Key,
+        /// This node's leases that are granted, lost or released.
+        Lease,
+    }
+}
+
+impl Topic {
+    /// Every kind.
+    pub fn all() -> &'static [Topic] {
+        clap::ValueEnum::value_variants()
     }
 }
 
@@ -61,6 +75,45 @@ pub enum Event {
         /// The rule, with its last counts.
         rule: RuleReport,
     },
+    /// The path to a member has changed.
+    Route {
+        /// The network.
+        network: String,
+        /// The routing whose path it is.
+        routing: Routing,
+        /// The member's name.
+        name: String,
+        /// Its node ID.
+        id: String,
+        /// The new path, if there is one.
+        path: Option<Path>,
+        /// The old one, without its cost.
+        previous: Option<Path>,
+    },
+    /// A message has come for a key that this node owns.
+    Key {
+        /// The network.
+        network: String,
+        /// The key, as 16 hexadecimal digits.
+        key: String,
+        /// The text that was hashed to make it, if any was.
+        name: Option<String>,
+        /// The name of the member that sent it.
+        from: String,
+        /// The message.
+        text: String,
+    },
+    /// A lease has changed.
+    Lease {
+        /// The network.
+        network: String,
+        /// Its client.
+        client: String,
+        /// `granted`, `released`, or `lost`, after which another address is granted.
+        change: String,
+        /// The address concerned.
+        address: String,
+    },
 }
 
 impl Event {
@@ -70,6 +123,9 @@ impl Event {
             Event::Port { .. } => Topic::Port,
             Event::Peer { .. } => Topic::Peer,
             Event::Rule { .. } => Topic::Rule,
+            Event::Route { .. } => Topic::Route,
+            Event::Key { .. } => Topic::Key,
+            Event::Lease { .. } => Topic::Lease,
         }
     }
 }

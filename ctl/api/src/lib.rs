@@ -47,12 +47,14 @@ pub mod daemon;
 mod error;
 pub mod event;
 pub mod flow;
+pub mod keys;
 mod lines;
 mod method;
 pub mod nat;
 pub mod network;
 pub mod overlay;
 pub mod port;
+pub mod routing;
 pub mod rpc;
 
 pub use client::{Client, ClientError, SOCKET, SocketPath};

@@ -11,10 +11,12 @@ use crate::bridge::*;
 use crate::daemon::*;
 use crate::event::{Event, Subscribe};
 use crate::flow::*;
+use crate::keys::*;
 use crate::nat::*;
 use crate::network::*;
 use crate::overlay::*;
 use crate::port::*;
+use crate::routing::*;
 use crate::{Error, Kind};
 
 /// The parameters of one method.
@@ -96,6 +98,12 @@ methods! {
     "net.graph" NetGraph -> Graph,
     "net.check" NetCheck -> NatReport,
     "peer.list" PeerList -> Vec<Peer>,
+    "route.list" RouteList -> Vec<RouteReport>,
+    "key.send" KeySend -> KeyReceipt,
+    "key.owner" KeyOwner -> KeyReceipt,
+    "lease.take" LeaseTake -> Vec<LeaseReport>,
+    "lease.release" LeaseRelease -> Done,
+    "lease.list" LeaseList -> Vec<LeaseReport>,
     "overlay.id.set" IdSet -> Done,
     "overlay.id.get" IdGet -> OwnId,
     "overlay.locator.add" LocatorAdd -> Done,

@@ -6,16 +6,9 @@ use ipnet::IpNet;
 
 use crate::nat::{NatOptions, NatSettings};
 use crate::port::Toggle;
+use crate::routing::{Routing, SharedOptions, SharedSettings};
 
 choices! {
-    /// How a network routes.
-    #[derive(Default)]
-    pub enum Routing {
-        /// Greedily, on a Symphony ring.
-        #[default]
-        Ring,
-    }
-
     /// A node's place in its network.
     #[derive(Default)]
     pub enum Standing {
@@ -67,6 +60,10 @@ parameters! {
         #[command(flatten)]
         #[serde(default)]
         pub nat: NatOptions,
+        /// What every member applies.
+        #[command(flatten)]
+        #[serde(default)]
+        pub shared: SharedOptions,
     }
 
     /// Makes a token with which another node can join. Only an admin can.
@@ -142,7 +139,7 @@ parameters! {
         pub node: String,
     }
 
-    /// Changes this node's own settings in a network.
+    /// Changes this node's own settings in a network. An admin can also change every member's.
     pub struct NetSet {
         /// The network.
         #[arg(value_name = "NET")]
@@ -178,10 +175,17 @@ parameters! {
         /// Whether the flows to a busy neighbour are spread over several workers. On at first.
         #[arg(long)]
         pub lanes: Option<Toggle>,
+        /// How the whole network routes. Traffic goes on while that changes.
+        #[arg(long, value_enum)]
+        pub routing: Option<Routing>,
         /// How it gets through NATs.
         #[command(flatten)]
         #[serde(default)]
         pub nat: NatOptions,
+        /// What every member applies.
+        #[command(flatten)]
+        #[serde(default)]
+        pub shared: SharedOptions,
     }
 
     /// Lists the networks that this node is in.
@@ -201,10 +205,9 @@ parameters! {
         pub network: String,
         /// The node's name or ID.
         pub node: String,
-        /// The application whose routes it follows.
-        #[arg(long, value_name = "N", default_value_t)]
-        #[serde(default)]
-        pub application: u8,
+        /// The application whose routes it follows. By default, that of the network's routing.
+        #[arg(long, value_name = "N")]
+        pub application: Option<u8>,
     }
 
     /// Lists the nodes on the path that frames take to a node.
@@ -214,10 +217,9 @@ parameters! {
         pub network: String,
         /// The node's name or ID.
         pub node: String,
-        /// The application whose routes it follows.
-        #[arg(long, value_name = "N", default_value_t)]
-        #[serde(default)]
-        pub application: u8,
+        /// The application whose routes it follows. By default, that of the network's routing.
+        #[arg(long, value_name = "N")]
+        pub application: Option<u8>,
     }
 
     /// Asks every member for its links.
@@ -254,6 +256,12 @@ reports! {
         pub subnet: Option<String>,
         /// How the network routes.
         pub routing: Routing,
+        /// The member through which `mesh` and `race` broadcast.
+        pub reflector: Option<String>,
+        /// What an admin has set for every member.
+        pub shared: SharedSettings,
+        /// Where the network has outgrown its routing, or this node one of its caps.
+        pub warnings: Vec<String>,
         /// Whether it takes part.
         pub standing: Standing,
         /// Whether it is an admin.
@@ -264,7 +272,7 @@ reports! {
         pub contacts: Vec<String>,
         /// How many members it knows, itself among them.
         pub members: usize,
-        /// How many of them it has a link of the ring with.
+        /// How many of them it has a link with.
         pub links: usize,
         /// Symphony's s.
         pub successors: usize,
@@ -327,7 +335,8 @@ reports! {
         pub link: String,
         /// The member that carries a relayed link, or `TURN`.
         pub relay: Option<String>,
-        /// What the link is for: `successor`, `predecessor`, `long`, `on-demand`, `carrier` or `pinned`.
+        /// What the link is for: `successor`, `predecessor`, `long`, `on-demand`, `carrier`, `mesh`,
+        /// `finger` or `pinned`.
         pub kind: Option<String>,
         /// The neighbour that frames for it go to.
         pub next_hop: Option<String>,
@@ -361,6 +370,8 @@ reports! {
         pub vlan: u16,
         /// Its address.
         pub mac: String,
+        /// The IP addresses that it has sent from. Only `race` learns those.
+        pub ips: Vec<String>,
         /// The node's name, or its ID if it has none.
         pub node: String,
     }
@@ -401,7 +412,7 @@ reports! {
         pub from: String,
         /// The ID of the other.
         pub to: String,
-        /// `successor`, `predecessor`, `long`, `on-demand` or `carrier`.
+        /// `successor`, `predecessor`, `long`, `on-demand`, `carrier`, `mesh` or `finger`.
         pub kind: String,
     }
 }

@@ -1,7 +1,8 @@
 //! ovstack's operations, with which a control plane outside the daemon builds an overlay.
 //!
 //! Each acts on one application of one network. Application 0 is the ring, which fills its own
-//! tables: only its locators can be changed. A node ID is 16 hexadecimal digits, or fewer after `0x`;
+//! tables: only its locators can be changed. Those from 240 are the other built-in routings, and can
+//! only be read. A node ID is 16 hexadecimal digits, or fewer after `0x`;
 //! a member's name stands for the ID in its certificate.
 
 use std::net::IpAddr;
@@ -79,6 +80,10 @@ operations! {
         pub destination: String,
         /// The ID of an adjacent node, or this node's own to deliver here.
         pub next_hop: String,
+        /// Routes every ID from the destination up to the start of the next range.
+        #[arg(long)]
+        #[serde(default)]
+        pub range: bool,
     }
 
     /// Removes a route from the RIB (ROUTE_DEL).
@@ -87,6 +92,10 @@ operations! {
         pub destination: String,
         /// The next hop. By default, all of them.
         pub next_hop: Option<String>,
+        /// Removes the range that starts at the destination.
+        #[arg(long)]
+        #[serde(default)]
+        pub range: bool,
     }
 
     /// Lists the RIB (ROUTE_GET).

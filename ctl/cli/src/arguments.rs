@@ -7,10 +7,12 @@ use vswitch_api::bridge::*;
 use vswitch_api::daemon::{Counters, Status, Workers};
 use vswitch_api::event::Subscribe;
 use vswitch_api::flow::*;
+use vswitch_api::keys::*;
 use vswitch_api::nat::NetCheck;
 use vswitch_api::network::*;
 use vswitch_api::overlay::*;
 use vswitch_api::port::*;
+use vswitch_api::routing::RouteList;
 
 use crate::run::Run;
 
@@ -59,6 +61,15 @@ pub enum Command {
     /// Shows a network's other members.
     #[command(subcommand)]
     Peer(Peers),
+    /// Shows the paths to a network's other members.
+    #[command(subcommand)]
+    Route(Paths),
+    /// Sends and receives messages by key, in a network that is routed by chord.
+    #[command(subcommand)]
+    Key(Key),
+    /// Leases addresses from a network's pool.
+    #[command(subcommand)]
+    Lease(Lease),
     /// Builds an overlay by hand, with ovstack's operations.
     #[command(subcommand)]
     Overlay(Overlay),
@@ -177,6 +188,30 @@ pub enum Format {
 #[derive(Subcommand)]
 pub enum Peers {
     List(PeerList),
+}
+
+#[derive(Subcommand)]
+pub enum Paths {
+    List(RouteList),
+}
+
+#[derive(Subcommand)]
+pub enum Key {
+    Send(KeySend),
+    Owner(KeyOwner),
+    /// Prints the messages for the keys that this node owns, until it is interrupted.
+    Listen {
+        /// The network.
+        #[arg(value_name = "NET")]
+        network: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Lease {
+    Take(LeaseTake),
+    Release(LeaseRelease),
+    List(LeaseList),
 }
 
 #[derive(Subcommand)]

@@ -7,14 +7,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use vswitch_api::daemon::Batch;
-use vswitch_api::event::Subscribe;
+use vswitch_api::event::{Event, Subscribe, Topic};
 use vswitch_api::flow::FlowReplace;
+use vswitch_api::keys::KeyOwner;
+use vswitch_api::overlay::IdGet;
 use vswitch_api::{ClientError, Kind};
 use vswitch_daemon::Options;
 
 use crate::arguments::*;
 use crate::session::{Session, print, remark};
-use crate::show::{self, bridge, flow, graph, nat, network, overlay, status};
+use crate::show::{self, bridge, flow, graph, nat, network, overlay, routing, status};
 use crate::{demo, input, run};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -51,8 +53,21 @@ pub fn execute(Arguments { command, state_dir, run_dir, json }: Arguments) -> Re
         Command::Peer(Peers::List(it)) => {
             connect()?.report(&it, |out, all| network::peers(out, all))
         }
+        Command::Route(Paths::List(it)) => {
+            connect()?.report(&it, |out, all| routing::routes(out, all))
+        }
+        Command::Key(Key::Send(it)) => connect()?.report(&it, routing::delivery),
+        Command::Key(Key::Owner(it)) => connect()?.report(&it, routing::owner),
+        Command::Key(Key::Listen { network }) => listen(connect()?, network),
+        Command::Lease(Lease::Take(it)) => {
+            connect()?.report(&it, |out, all| routing::addresses(out, all))
+        }
+        Command::Lease(Lease::Release(it)) => connect()?.change(&it),
+        Command::Lease(Lease::List(it)) => {
+            connect()?.report(&it, |out, all| routing::leases(out, all))
+        }
         Command::Overlay(command) => tables(connect()?, command),
-        Command::Events(topics) => follow(connect()?, &topics),
+        Command::Events(topics) => follow(connect()?, &topics, |_| true),
         Command::Batch { file } => connect()?.change(&Batch { steps: input::steps(&file)? }),
     }
 }
@@ -187,11 +202,25 @@ fn tables(mut session: Session, command: Overlay) -> Result<()> {
     }
 }
 
-fn follow(mut session: Session, topics: &Subscribe) -> Result<()> {
+fn listen(mut session: Session, name: String) -> Result<()> {
+    // Asking after this node's own ID refuses a network that has no keys, and goes nowhere.
+    let key = session.client.call(&IdGet { network: name.clone(), application: 0 })?.id;
+    session.client.call(&KeyOwner { network: name.clone(), key, raw: true })?;
+    let is_wanted = |event: &Event| matches!(event, Event::Key { network, .. } if *network == name);
+    follow(session, &Subscribe { events: vec![Topic::Key] }, is_wanted)
+}
+
+fn follow(
+    mut session: Session,
+    topics: &Subscribe,
+    is_wanted: impl Fn(&Event) -> bool,
+) -> Result<()> {
     session.client.call(topics)?;
     loop {
         let event = session.client.event()?;
         let line = if session.json { serde_json::to_string(&event)? } else { show::event(&event) };
-        writeln!(io::stdout(), "{line}")?;
+        if is_wanted(&event) {
+            writeln!(io::stdout(), "{line}")?;
+        }
     }
 }

@@ -20,15 +20,17 @@
 //! [`measure`] has the large runs, which return figures.
 
 mod agenda;
+mod keys;
 mod links;
 mod machine;
 pub mod measure;
 mod membership;
 mod network;
 mod shape;
+mod soundings;
 mod traffic;
 mod underlay;
 
 pub use network::{LinkChange, Network};
 pub use traffic::FrameNo;
-pub use underlay::Conditions;
+pub use underlay::{Conditions, Stretch};

@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 
 use vswitch_link::{Call, Event, LinkId, MAX_MESSAGE, NO_ANSWER, NodeId, Parcel, Route};
+use vswitch_relay::{Cargo, Header};
 
 use crate::agenda::Agenda;
 use crate::underlay::{Underlay, address_of};
@@ -72,6 +73,7 @@ pub enum Arrival {
 
 pub struct Links {
     pub underlay: Underlay,
+    /// Not counting the planes' own messages, which never cease.
     pub parcels_in_flight: usize,
     ends: Vec<End>,
     agenda: Agenda<(usize, Step)>,
@@ -80,6 +82,10 @@ pub struct Links {
 
 fn link_id(end: usize) -> LinkId {
     LinkId { worker: 0, serial: end as u32 }
+}
+
+fn is_traffic(parcel: &Parcel) -> bool {
+    Header::parse(&parcel.label).is_none_or(|header| header.cargo != Cargo::Message)
 }
 
 impl Links {
@@ -136,8 +142,13 @@ impl Links {
     pub fn send_parcel(&mut self, link: LinkId, parcel: Parcel, now: u64) {
         let end = link.serial as usize;
         if self.ends[end].stage == Stage::Up && !self.underlay.loses() {
-            self.parcels_in_flight += 1;
-            self.agenda.add(now + self.delay(end), (end ^ 1, Step::Parcel(Box::new(parcel))));
+            let copy = || Parcel { label: parcel.label, frame: parcel.frame.clone() };
+            for parcel in self.underlay.makes_mischief().then(copy).into_iter().chain([parcel]) {
+                self.parcels_in_flight += usize::from(is_traffic(&parcel));
+                let delay =
+                    self.underlay.draw_delay(self.ends[end].machine, self.ends[end ^ 1].machine);
+                self.agenda.add(now + delay, (end ^ 1, Step::Parcel(Box::new(parcel))));
+            }
         }
     }
 
@@ -214,6 +225,11 @@ impl Links {
         for (machine, station) in self.underlay.stations.iter_mut().enumerate() {
             station.side = side(machine);
         }
+        self.find_cuts(now);
+    }
+
+    /// Starts the time-outs of the links whose packets no longer pass.
+    pub fn find_cuts(&mut self, now: u64) {
         for end in 0..self.ends.len() {
             if !self.is_reachable(end) {
                 self.doubt(end, now);
@@ -237,7 +253,7 @@ impl Links {
                 (end, Step::Deliver) => self.deliver(end, now),
                 (end, Step::KeepAlive) => self.keep_alive(end, now),
                 (end, Step::Parcel(parcel)) => {
-                    self.parcels_in_flight -= 1;
+                    self.parcels_in_flight -= usize::from(is_traffic(&parcel));
                     let End { machine, stage, admitted, .. } = self.ends[end];
                     if stage == Stage::Up && admitted && self.is_reachable(end) {
                         return Some((machine, Arrival::Parcel(self.peer(end), *parcel)));

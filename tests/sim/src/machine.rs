@@ -1,6 +1,7 @@
 //! One machine: what it has stored, and the process that runs from that.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use vswitch_link::NodeId;
@@ -9,6 +10,7 @@ use vswitch_overlay::membership::{Invite, Refusal, Roster, Token};
 use vswitch_overlay::{Contact, Now, Overlay, Plan, Settings, Start, Tuning};
 use vswitch_relay::{FloodLimit, Segment, Tables, Vni};
 
+use crate::soundings::Soundings;
 use crate::underlay::{PORT, address_of};
 
 /// A state folder.
@@ -18,11 +20,13 @@ pub struct Stored {
     pub roster: Roster,
     pub hints: BTreeMap<NodeId, Contact>,
     pub invites: Vec<Invite>,
+    pub leases: Vec<(String, Option<IpAddr>)>,
 }
 
 impl Stored {
     pub fn new((credentials, roster): (Credentials, Roster)) -> Stored {
-        Stored { credentials, roster, hints: BTreeMap::new(), invites: Vec::new() }
+        let (hints, invites, leases) = Default::default();
+        Stored { credentials, roster, hints, invites, leases }
     }
 }
 
@@ -30,6 +34,7 @@ impl Stored {
 pub struct Process {
     pub overlay: Overlay,
     pub tables: Tables,
+    pub soundings: Soundings,
     /// The time for which it was last put on the agenda.
     pub wakes_at: Option<u64>,
     /// Bytes for each node since the last report to the control plane.
@@ -81,18 +86,16 @@ impl Machine {
     }
 
     pub fn boot(&mut self, number: usize, seed: u64, now: Now) {
-        let Stored { credentials, roster, hints, .. } =
+        let Stored { credentials, roster, hints, leases, .. } =
             self.stored.clone().expect("only a machine that was admitted can start");
         let settings = self.settings(number);
-        let tables = Tables {
-            applications: Vec::new(),
-            segments: vec![Arc::new(Segment::new(0, Vni::default(), None, 0))],
-            flood_limit: Arc::new(FloodLimit::new(self.tuning.flood_rate)),
-            port: PORT,
-            network_tag: 0,
-        };
+        let segments = vec![Arc::new(Segment::new(0, Vni::default(), None, 0))];
+        let tables = Tables::new(segments, Arc::new(FloodLimit::new(self.tuning.flood_rate)), PORT);
+        let mut overlay = Overlay::new(Start { credentials, roster, hints, settings, seed }, now);
+        leases.into_iter().for_each(|(client, address)| overlay.restore_lease(client, address));
         self.activity = Activity::Running(Box::new(Process {
-            overlay: Overlay::new(Start { credentials, roster, hints, settings, seed }, now),
+            overlay,
+            soundings: Soundings::default(),
             tables,
             wakes_at: None,
             traffic: BTreeMap::new(),
@@ -105,6 +108,7 @@ impl Machine {
         if let (Activity::Running(process), Some(stored)) = (&self.activity, &mut self.stored) {
             stored.credentials = process.overlay.credentials().clone();
             stored.roster = process.overlay.roster().clone();
+            stored.leases = crate::keys::leases(&process.overlay);
             let adjacencies = process.overlay.adjacencies();
             stored
                 .hints

@@ -3,8 +3,8 @@
 use vswitch_link::identity::{Credentials, NodeKey, Secret};
 use vswitch_link::{Call, Event, Route};
 use vswitch_overlay::membership::{
-    Admin, AdminError, Admission, Application, Fact, Founding, Invite, Member, Presence, Refusal,
-    Statement, Token, Verdict, found,
+    Admin, AdminError, Admission, Application, Charter, Fact, Founding, Invite, Member, Presence,
+    Refusal, Statement, Token, Verdict, found,
 };
 use vswitch_overlay::{Ticket, Tuning};
 
@@ -28,9 +28,18 @@ impl Network {
     /// A network with one machine for each tuning, of which there is at least one. They start
     /// together, knowing all members and having no links. Machine 0 is the founder.
     pub fn quick_start(seed: u64, conditions: Conditions, tunings: &[Tuning]) -> Network {
+        Network::start(seed, conditions, tunings, Charter::default())
+    }
+
+    /// The same, with so many machines of the usual tuning, and these settings for the network.
+    pub fn chartered(seed: u64, conditions: Conditions, nodes: usize, charter: Charter) -> Network {
+        Network::start(seed, conditions, &vec![Tuning::default(); nodes], charter)
+    }
+
+    fn start(seed: u64, conditions: Conditions, tunings: &[Tuning], charter: Charter) -> Network {
         let mut network = Network::empty(seed, conditions);
         let (wall, founding) =
-            (network.now().wall, Founding { name: name_of(0), ..Founding::default() });
+            (network.now().wall, Founding { name: name_of(0), charter, ..Founding::default() });
         let (founder, mut roster) =
             found(network.new_key(), founding, wall).expect("the name is a good one");
         let model = roster.members().next().expect("the founder is a member").admission.clone();
@@ -168,6 +177,11 @@ impl Network {
     /// Has `admin` revoke `machine`.
     pub fn revoke(&mut self, admin: usize, machine: usize) -> Result<(), AdminError> {
         self.decree(admin, machine, |admin, member| admin.revoke(member))
+    }
+
+    /// Has `admin` replace the network's settings.
+    pub fn enact(&mut self, admin: usize, charter: Charter) -> Result<(), AdminError> {
+        self.decree(admin, admin, |admin, _| Ok(vec![admin.enact(charter)?]))
     }
 
     fn decree(

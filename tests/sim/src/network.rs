@@ -3,15 +3,15 @@
 use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
-use vswitch_link::{Call, NodeId, Route};
-use vswitch_overlay::{Action, Now, Overlay, Plan, Tuning, Way};
+use vswitch_link::{Call, LinkId, NodeId, Route};
+use vswitch_overlay::{Action, KeyNews, Now, Overlay, Plan, Tuning, Way};
 use vswitch_packet::Mac;
 
 use crate::agenda::Agenda;
 use crate::links::{Arrival, Links};
 use crate::machine::{Activity, Machine, Stored};
 use crate::traffic::{Traffic, host_of};
-use crate::underlay::{Conditions, Station, Underlay, address_of};
+use crate::underlay::{Conditions, Station, Stretch, Underlay, address_of};
 
 /// The date at which every run begins, in Unix seconds.
 const FIRST_DATE: u64 = 1_800_000_000;
@@ -32,6 +32,8 @@ pub struct LinkChange {
 pub(crate) enum Timer {
     Poll,
     ReportTraffic,
+    Sound,
+    Silence(LinkId),
 }
 
 /// Simulated machines, and the network between them.
@@ -46,6 +48,7 @@ pub struct Network {
     pub(crate) links: Links,
     pub(crate) timers: Agenda<(usize, Timer)>,
     pub(crate) traffic: Traffic,
+    pub(crate) key_news: Vec<(usize, KeyNews)>,
     /// The date when `now_ms` was zero.
     epoch: SystemTime,
     changes: Vec<LinkChange>,
@@ -63,6 +66,7 @@ impl Network {
             timers: Agenda::new(),
             traffic: Traffic::default(),
             epoch: SystemTime::UNIX_EPOCH + Duration::from_secs(FIRST_DATE),
+            key_news: Vec::new(),
             changes: Vec::new(),
             calls: 0,
         }
@@ -152,6 +156,25 @@ impl Network {
         self.links.underlay.conditions = conditions;
     }
 
+    /// Changes the way from one machine to another, and not the way back.
+    pub fn set_stretch(&mut self, from: usize, to: usize, stretch: Stretch) {
+        self.links.underlay.stretches.insert((from, to), stretch);
+        if stretch.is_dark {
+            self.links.find_cuts(self.now_ms);
+        }
+    }
+
+    /// Changes both ways.
+    pub fn set_path(&mut self, one: usize, other: usize, stretch: Stretch) {
+        self.set_stretch(one, other, stretch);
+        self.set_stretch(other, one, stretch);
+    }
+
+    /// Has this share of frames and probes come up to three seconds late, and as many come twice.
+    pub fn set_mischief(&mut self, share: f64) {
+        self.links.underlay.mischief = share;
+    }
+
     /// Changes a running machine's part of the ring.
     pub fn tune(&mut self, machine: usize, tuning: Tuning) {
         self.machines[machine].tuning = tuning;
@@ -225,6 +248,8 @@ impl Network {
             match timer {
                 Timer::Poll => self.poll(machine),
                 Timer::ReportTraffic => self.report_traffic(machine),
+                Timer::Sound => self.sound(machine),
+                Timer::Silence(link) => self.fall_silent(machine, link),
             }
         }
     }
@@ -246,10 +271,12 @@ impl Network {
         process.wakes_at = None;
         let actions = process.overlay.poll(now);
         process.tables.applications = process.overlay.applications().to_vec();
+        process.tables.choice = process.overlay.choice();
         if let Some(deadline) = process.overlay.deadline() {
             assert!(deadline > now.ms, "machine {machine} would spin");
             self.wake(machine, deadline);
         }
+        self.plan_soundings(machine);
         actions.into_iter().for_each(|action| self.obey(machine, action));
     }
 
@@ -285,6 +312,10 @@ impl Network {
             Action::Leaves { peer, hosts, .. } => {
                 hosts.into_iter().for_each(|host| self.learn(machine, Mac::from_bits(host), peer));
             }
+            Action::Post(messages) => {
+                self.with_relay(machine, |relay| messages.iter().for_each(|it| relay.post(it)));
+            }
+            Action::Key(news) => self.key_news.push((machine, news)),
             Action::NewCredentials
             | Action::Revocation
             | Action::Rerouted { .. }

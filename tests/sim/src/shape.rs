@@ -57,14 +57,41 @@ impl Network {
 
     /// The machines on a frame's way by the present tables, both ends included, if it gets there.
     pub fn route(&self, from: usize, to: usize) -> Option<Vec<usize>> {
-        let (mut route, mut here) = (vec![from], from);
+        let (tables, target) = (&self.machines[from].process()?.tables, self.id(to));
+        let mut number = tables.choice.usual;
+        let stops = tables.application(number)?.rib.stops(target);
+        let (mut route, mut here, mut stops) = (vec![from], from, stops.iter());
         while here != to && route.len() <= INITIAL_TTL.into() {
-            let ring = self.machines[here].process()?.tables.application(0)?;
-            let next = *ring.rib.next_hops(self.id(to)).first()?;
-            here = self.links.carries_to(ring.lib.pick(next, 0)?.link)?;
+            let tables = &self.machines[here].process()?.tables;
+            let link = |number, target| {
+                let application = tables.application(number)?;
+                Some(application.lib.pick(*application.rib.next_hops(target).first()?, 0)?.link)
+            };
+            let chosen = link(number, stops.next().copied().unwrap_or(target));
+            if chosen.is_none() {
+                (number, stops) = (0, [].iter());
+            }
+            here = self.links.carries_to(chosen.or_else(|| link(0, target))?)?;
             route.push(here);
         }
         (here == to).then_some(route)
+    }
+
+    /// How long a frame takes on that way, without jitter.
+    pub fn route_ms(&self, from: usize, to: usize) -> Option<u64> {
+        let route = self.route(from, to)?;
+        Some(route.windows(2).map(|leg| self.links.underlay.delay(leg[0], leg[1])).sum())
+    }
+
+    /// Whether each member has a link into every arc, from 2^i to 2^(i+1) IDs on, that has a member.
+    pub fn has_all_fingers(&self) -> bool {
+        let members = self.members();
+        members.iter().all(|&machine| {
+            let arc = |other: &usize| self.id(machine).distance_to(self.id(*other)).checked_ilog2();
+            let arcs =
+                |all: &[usize]| all.iter().filter_map(arc).fold(0u64, |arcs, it| arcs | 1 << it);
+            arcs(&self.neighbours(machine)) == arcs(&members)
+        })
     }
 
     /// Whether the members on each side agree on the roster, route over no dead link, and each have

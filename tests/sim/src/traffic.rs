@@ -2,7 +2,7 @@
 
 use vswitch_link::{LinkId, NodeId, Parcel};
 use vswitch_packet::{DropCounts, Frame, Mac, Pool};
-use vswitch_relay::{INITIAL_TTL, Notice, Output, ProbeAnswer, ProbeOutcome, Relay};
+use vswitch_relay::{INITIAL_TTL, Mail, Notice, Output, ProbeAnswer, ProbeOutcome, Relay};
 
 use crate::Network;
 use crate::network::Timer;
@@ -36,6 +36,7 @@ pub(crate) struct Outcome {
     frames: Vec<Frame>,
     demand: Vec<(NodeId, usize)>,
     answers: Vec<ProbeAnswer>,
+    mail: Vec<Mail>,
 }
 
 impl Output for Outcome {
@@ -52,8 +53,10 @@ impl Output for Outcome {
     }
 
     fn notice(&mut self, notice: Notice) {
-        if let Notice::Probe(answer) = notice {
-            self.answers.push(answer);
+        match notice {
+            Notice::Probe(answer) => self.answers.push(answer),
+            Notice::Mail(mail) => self.mail.push(mail),
+            Notice::StandbyChanged(_) => {}
         }
     }
 }
@@ -91,6 +94,9 @@ impl Network {
         }
         for answer in outcome.answers {
             answers[answer.number as usize] = Some(answer);
+        }
+        for mail in outcome.mail {
+            self.with_overlay(machine, |overlay, now| overlay.read(&mail, now));
         }
     }
 
@@ -159,7 +165,8 @@ impl Network {
     /// Sends a probe between each pair at once, and runs until they have ended. For each that was
     /// answered by its destination, gives the hops that it took to get there.
     pub fn ping(&mut self, pairs: &[(usize, usize)]) -> Vec<Option<usize>> {
-        self.ping_in(0, pairs)
+        let first = pairs.first().and_then(|pair| self.machines[pair.0].process());
+        self.ping_in(first.map_or(0, |process| process.tables.choice.usual), pairs)
     }
 
     /// The same by the routes of any application in which nodes keep their own IDs.

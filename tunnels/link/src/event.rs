@@ -1,5 +1,7 @@
 //! What an endpoint and the control plane say to each other about links.
 
+use std::time::Duration;
+
 use crate::{Course, NodeId, Route};
 
 /// Names a link, for as long as the daemon runs.
@@ -31,6 +33,20 @@ impl Call {
     }
 }
 
+/// What the probes that keep a link's path have found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sounding {
+    /// One was answered.
+    Echo {
+        /// Its round trip.
+        rtt: Duration,
+        /// How many before it were not.
+        lost: u8,
+    },
+    /// The path has failed, and there is no other. The link ends unless an echo follows.
+    Silence,
+}
+
 /// Something that the control plane should know.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "each variant's line covers its fields")]
@@ -40,6 +56,8 @@ pub enum Event {
     Up { link: LinkId, peer: NodeId, route: Route, call: Option<Call> },
     /// A link has taken another path, or more is known of the one that it has.
     Moved { link: LinkId, course: Course },
+    /// A link's path has been probed. This is told only to a control plane that has asked.
+    Sounded { link: LinkId, sounding: Sounding },
     /// A member sent a control message.
     Message { link: LinkId, peer: NodeId, bytes: Vec<u8> },
     /// A link that was up is over.

@@ -19,7 +19,7 @@ mod transport;
 pub use alarm::{Alarm, earliest};
 pub use control::{ControlError, MAX_MESSAGE, split_messages};
 pub use endpoint::{Datagram, Endpoint, Settings, Wire};
-pub use event::{Call, Event, LinkId};
+pub use event::{Call, Event, LinkId, Sounding};
 pub use framing::{Intake, Label, Parcel};
 pub use identity::NodeId;
 pub use link::{LinkStats, NO_ANSWER, Pulse};

@@ -6,6 +6,7 @@ use bytes::BytesMut;
 use quinn_proto::{Connection, ConnectionError, StreamEvent, TransportErrorCode, VarInt};
 use rustls::AlertDescription;
 use rustls::pki_types::CertificateDer;
+use vswitch_packet::layout::ETHERNET_LEN;
 use vswitch_packet::{DropCounts, Pool};
 
 use crate::control::ControlStreams;
@@ -49,7 +50,7 @@ pub struct LinkStats {
 /// Counts that rise while a link is at work.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Pulse {
-    /// Frames sent and received.
+    /// Ethernet frames sent and received. The overlay's own probes are too short to be any.
     pub frames: u64,
     /// Acknowledgements received, each of which shows that packets have passed both ways.
     pub acks: u64,
@@ -84,6 +85,7 @@ pub struct Link {
     /// The free space of QUIC's datagram queue when that is empty.
     idle_space: usize,
     stats: LinkStats,
+    ethernet_frames: u64,
 }
 
 impl Link {
@@ -107,6 +109,7 @@ impl Link {
             packer: Packer::default(),
             unpacker: Unpacker::default(),
             stats: LinkStats::default(),
+            ethernet_frames: 0,
         }
     }
 
@@ -128,8 +131,7 @@ impl Link {
     }
 
     pub fn pulse(&self) -> Pulse {
-        let frames = self.stats.tx_frames + self.stats.rx_frames;
-        Pulse { frames, acks: self.connection.stats().frame_rx.acks }
+        Pulse { frames: self.ethernet_frames, acks: self.connection.stats().frame_rx.acks }
     }
 
     pub fn path_secret(&self) -> Option<Secret> {
@@ -145,11 +147,12 @@ impl Link {
     }
 
     pub fn queue_parcel(&mut self, parcel: Parcel, pool: &mut Pool, drops: &mut DropCounts) {
-        let len = parcel.frame.len() as u64;
+        let len = parcel.frame.len();
         match self.packer.push(parcel, pool) {
             Ok(()) => {
                 self.stats.tx_frames += 1;
-                self.stats.tx_bytes += len;
+                self.stats.tx_bytes += len as u64;
+                self.ethernet_frames += u64::from(len >= ETHERNET_LEN);
             }
             Err(reason) => drops.add(reason, 1),
         }
@@ -214,6 +217,7 @@ impl Link {
         for parcel in &out.parcels[before..] {
             self.stats.rx_frames += 1;
             self.stats.rx_bytes += parcel.frame.len() as u64;
+            self.ethernet_frames += u64::from(parcel.frame.len() >= ETHERNET_LEN);
         }
     }
 

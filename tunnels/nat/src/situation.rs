@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use vswitch_link::{LinkId, NodeId};
@@ -63,6 +64,8 @@ pub struct Situation {
     pub neighbours: Vec<Neighbour>,
     /// What this node carries for them.
     pub carry_limit: Arc<CarryLimit>,
+    /// If the control plane wants to hear what probes find: how often each link is timed at least.
+    pub sounding: Option<Duration>,
 }
 
 impl Situation {

@@ -385,6 +385,7 @@ impl Traversal {
                     self.endpoint.reroute(link, course.route, now);
                     self.events.push(Event::Moved { link, course });
                 }
+                Order::Report(sounding) => self.events.push(Event::Sounded { link, sounding }),
                 Order::Nudge => self.endpoint.nudge(link),
                 Order::Abandon => self.endpoint.close(link, NO_ANSWER, now),
                 Order::OpenSocket(socket) => underlay.open_socket(socket),

@@ -1,4 +1,4 @@
-//! Membership of a network, and the control plane that links its members into a Symphony ring.
+//! Membership of a network, and the control planes that link its members and route between them.
 //!
 //! [`membership`] says who belongs. An [`Overlay`] is one node's part in one network: it is handed
 //! the time and its links' events, and answers with [`Action`]s and forwarding tables. It opens no
@@ -8,9 +8,14 @@ mod contact;
 pub mod membership;
 mod message;
 mod node;
+mod planes;
 mod settings;
 
 pub use contact::Contact;
 pub use message::Role;
 pub use node::{Action, Adjacency, Now, Overlay, Standing, Start, Ticket, Way};
+pub use planes::Path;
+pub use planes::keyed::{
+    KeyNews, Lease, LeaseError, MAX_KEY_NAME, MAX_LEASES, MAX_TEXT, Receipt, Text, key_of,
+};
 pub use settings::{MAX_LOCATORS, Plan, Reach, Settings, Tuning, Weighted};

@@ -7,6 +7,7 @@ use vswitch_nat::discovery::Witness;
 
 use crate::membership::{Application, Statement, Verdict};
 use crate::node::Wish;
+use crate::planes::Note;
 
 /// Why a node wants a link, by what the far end is to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,6 +23,10 @@ pub enum Role {
     OnDemand,
     /// A node that carries the packets of other links for it.
     Carrier,
+    /// Any member, where each links to each.
+    Mesh,
+    /// One of Chord's fingers.
+    Finger,
 }
 
 impl Role {
@@ -34,6 +39,11 @@ impl Role {
         }
     }
 
+    /// Whether a node needs the link in order to be reached at all, so that no cap applies.
+    pub(crate) fn is_essential(self) -> bool {
+        matches!(self, Role::Successor | Role::Predecessor | Role::Carrier)
+    }
+
     /// Its name in reports.
     pub fn name(self) -> &'static str {
         match self {
@@ -42,6 +52,8 @@ impl Role {
             Role::Long => "long",
             Role::OnDemand => "on-demand",
             Role::Carrier => "carrier",
+            Role::Mesh => "mesh",
+            Role::Finger => "finger",
         }
     }
 }
@@ -99,6 +111,8 @@ pub enum Message {
         vni: u32,
         hosts: Vec<u64>,
     },
+    /// Between the planes of two neighbours.
+    Note(Note),
     /// Goes from neighbour to neighbour, as a frame would.
     Routed {
         to: NodeId,

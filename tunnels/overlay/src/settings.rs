@@ -68,6 +68,9 @@ pub struct Plan {
     pub nodes: BTreeMap<NodeId, Vec<Weighted<SocketAddr>>>,
     /// Destinations with their next hops.
     pub routes: BTreeSet<(NodeId, NodeId)>,
+    /// The first IDs of ranges, each with its next hop.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub ranges: BTreeMap<NodeId, NodeId>,
 }
 
 /// What others must know to call a node, besides its contacts.

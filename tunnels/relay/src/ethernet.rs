@@ -7,6 +7,7 @@ use vswitch_packet::layout::{ETHERNET_LEN, TAG_AT, UDP_LEN, ethertype, protocol,
 use vswitch_packet::{DropReason, Fragment, Frame, Layout, Mac};
 use vswitch_services::MacTable;
 
+use crate::addresses::{Addresses, Sighting, addressee, sender};
 use crate::flood::FloodKind;
 use crate::shared_lan::SharedLan;
 use crate::{Application, FloodBound, Header, INITIAL_TTL, Output, Relay, Vni};
@@ -16,7 +17,7 @@ const AGEING_SECONDS: u32 = 300;
 
 /// One VNI of one application, attached to a bridge as a port.
 pub struct Segment {
-    /// The application that routes its frames.
+    /// The application that routes its frames. With 0, the network chooses a built-in one.
     pub application: u8,
     /// Its VNI.
     pub vni: Vni,
@@ -26,6 +27,7 @@ pub struct Segment {
     pub port: u32,
     /// The node behind each VLAN and MAC. This node's own ID stands for "not known to be remote".
     hosts: MacTable,
+    addresses: Addresses,
     pub(crate) lan: SharedLan,
 }
 
@@ -33,7 +35,7 @@ impl Segment {
     /// A segment that knows no hosts yet.
     pub fn new(application: u8, vni: Vni, flood_to: Option<NodeId>, port: u32) -> Segment {
         let (hosts, lan) = (MacTable::new(MAX_HOSTS, AGEING_SECONDS), SharedLan::new());
-        Segment { application, vni, flood_to, port, hosts, lan }
+        Segment { application, vni, flood_to, port, hosts, addresses: Addresses::default(), lan }
     }
 
     /// Notes that a host is behind `node`.
@@ -53,6 +55,11 @@ impl Segment {
     pub fn hosts(&self, now_ms: u64) -> Vec<(u16, Mac, NodeId)> {
         let entries = self.hosts.entries((now_ms / 1000) as u32).into_iter();
         entries.map(|entry| (entry.segment, entry.mac, NodeId(entry.value))).collect()
+    }
+
+    /// Every IP address that has been learned.
+    pub fn addresses(&self, now_ms: u64) -> impl Iterator<Item = Sighting> {
+        self.addresses.all(now_ms)
     }
 
     /// The node for which this one stands by, if both bridge the same LAN.
@@ -95,7 +102,7 @@ impl<O: Output> Relay<'_, O> {
     /// Takes a frame that the bridge sent to `segment`'s port.
     #[inline]
     pub fn from_bridge(&mut self, segment: &Segment, frame: Frame) {
-        let Some(application) = self.tables.application(segment.application) else {
+        let Some(application) = self.tables.router_of(segment) else {
             return self.discard(frame, DropReason::NoRoute);
         };
         let (Ok(layout), Some((destination, source, vlan))) =
@@ -114,7 +121,7 @@ impl<O: Output> Relay<'_, O> {
             return self.discard(frame, DropReason::OverlayLoop);
         }
         let mut header = Header {
-            application: segment.application,
+            application: application.number,
             ttl: INITIAL_TTL,
             vni: segment.vni,
             hash: layout.flow_hash(&frame),
@@ -126,7 +133,7 @@ impl<O: Output> Relay<'_, O> {
                 self.out.demand(node, frame.len());
             }
             header.destination = node;
-            return self.route(application, header, frame, None);
+            return self.launch(application, header, frame);
         }
 
         // A remote host's frame has come from this side: there is a loop, or the host has moved.
@@ -137,18 +144,25 @@ impl<O: Output> Relay<'_, O> {
             }
             segment.learn(vlan, source, own, now_ms);
         }
+        if application.learns_addresses
+            && let Some(ip) = addressee(&frame, &layout, destination)
+            && let Some(node) = segment.addresses.spend(vlan, ip, now_ms)
+        {
+            header.destination = node;
+            return self.launch(application, header, frame);
+        }
         let kind = flood_kind(&frame, &layout, destination);
         if !self.tables.flood_limit.allows(kind, frame.len(), now_ms) {
             return self.discard(frame, DropReason::FloodLimit);
         }
-        match segment.flood_to {
-            Some(destination) => {
-                self.route(application, Header { destination, ..header }, frame, None)
-            }
-            None if application.lib.clockwise(own).next().is_none() => {
-                self.discard(frame, DropReason::NoLink);
-            }
-            None => self.flood(application, header, FloodBound(own), frame),
+        if let Some(destination) = segment.flood_to.or(application.everyone) {
+            return self.route(application, Header { destination, ..header }, frame, None);
+        }
+        let application = self.tables.ring_behind(application.number).unwrap_or(application);
+        header.application = application.number;
+        match application.lib.clockwise(own).next() {
+            Some(_) => self.flood(application, header, FloodBound(own), frame),
+            None => self.discard(frame, DropReason::NoLink),
         }
     }
 
@@ -195,7 +209,14 @@ impl<O: Output> Relay<'_, O> {
             return self.pool.give(frame);
         }
         segment.learn(vlan, source, header.source, self.now_ms);
-        if !is_unicast {
+        // A flood may have come by the ring, whatever routes the segment.
+        if self.tables.router_of(segment).is_some_and(|router| router.learns_addresses)
+            && let Some(ip) = Layout::parse(&frame).ok().and_then(|layout| sender(&frame, &layout))
+        {
+            let (node, at_ms) = (header.source, self.now_ms);
+            segment.addresses.learn(Sighting { vlan, ip, mac: source, node, at_ms });
+        }
+        if !is_unicast || destination.is_multicast() {
             segment.lan.remember_flood(&frame, self.now_ms);
         }
         match (self.stands_by(segment, application.id), is_unicast) {

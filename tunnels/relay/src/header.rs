@@ -4,7 +4,7 @@ use std::fmt;
 
 use vswitch_link::{Label, NodeId};
 
-use crate::FloodBound;
+use crate::{FloodBound, Stops};
 
 const VERSION: u8 = 1;
 const LEN: usize = 28;
@@ -12,6 +12,7 @@ const LEN: usize = 28;
 const FLOOD: u8 = 1;
 const PROBE: u8 = 2;
 const REROUTED: u8 = 4;
+const MESSAGE: u8 = 8;
 
 /// The TTL that a frame starts with.
 pub const INITIAL_TTL: u8 = 255;
@@ -41,6 +42,19 @@ impl fmt::Display for Vni {
     }
 }
 
+/// What follows a header.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Cargo {
+    /// An Ethernet frame, for a bridge.
+    #[default]
+    Frame = 0,
+    /// A probe, which the data plane answers.
+    Probe = PROBE,
+    /// A message, for the control plane of the node that owns the destination.
+    Message = MESSAGE,
+}
+
 /// The overlay header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Header {
@@ -48,20 +62,22 @@ pub struct Header {
     pub application: u8,
     /// How many more links it may cross.
     pub ttl: u8,
-    /// The payload is a probe, not an Ethernet frame.
-    pub probe: bool,
+    /// What follows.
+    pub cargo: Cargo,
     /// The frame is flooded because its route broke.
     pub rerouted: bool,
     /// The Ethernet that it belongs to.
     pub vni: Vni,
     /// The same for all frames of a flow. It picks among a node's locators.
     pub hash: u32,
-    /// The node or group that it is for. Of a flood, the next node.
+    /// The node, group or key that it is for. Of a flood, the next node.
     pub destination: NodeId,
     /// The node at which it entered the overlay.
     pub source: NodeId,
     /// Present on a flood.
     pub bound: Option<FloodBound>,
+    /// The rest of the path that its source chose. A flood has none.
+    pub stops: Stops,
 }
 
 impl Header {
@@ -72,22 +88,25 @@ impl Header {
         let (vni, rest) = rest.split_first_chunk()?;
         let (hash, rest) = rest.split_first_chunk()?;
         let node = |bytes: &[u8; 8]| NodeId(u64::from_be_bytes(*bytes));
-        let (destination, source, bound) = match (rest.as_chunks(), flags & FLOOD) {
-            (([destination, source], []), 0) => (destination, source, None),
-            (([destination, source, bound], []), FLOOD) => (destination, source, Some(bound)),
+        let ([destination, source, further @ ..], []) = rest.as_chunks() else { return None };
+        let (cargo, bound, stops) = match (flags & !REROUTED, further) {
+            (0, stops) => (Cargo::Frame, None, stops),
+            (PROBE, stops) => (Cargo::Probe, None, stops),
+            (MESSAGE, stops) => (Cargo::Message, None, stops),
+            (FLOOD, [bound]) => (Cargo::Frame, Some(bound), &[][..]),
             _ => return None,
         };
-        let known = version == VERSION && flags & !(FLOOD | PROBE | REROUTED) == 0;
-        known.then_some(Header {
+        (version == VERSION).then_some(Header {
             application,
             ttl,
-            probe: flags & PROBE != 0,
+            cargo,
             rerouted: flags & REROUTED != 0,
             vni: Vni::new(u32::from_be_bytes(*vni))?,
             hash: u32::from_be_bytes(*hash),
             destination: node(destination),
             source: node(source),
             bound: bound.map(|bound| FloodBound(node(bound))),
+            stops: Stops::new(stops.iter().map(node))?,
         })
     }
 
@@ -95,18 +114,20 @@ impl Header {
     #[inline]
     pub fn label(&self) -> Label {
         let flag = |set: bool, flag: u8| if set { flag } else { 0 };
-        let flags = flag(self.bound.is_some(), FLOOD)
-            | flag(self.probe, PROBE)
-            | flag(self.rerouted, REROUTED);
-        let mut bytes = [0; LEN + 8];
+        let flags =
+            flag(self.bound.is_some(), FLOOD) | flag(self.rerouted, REROUTED) | self.cargo as u8;
+        let mut bytes = [0; LEN + 8 * Stops::MAX];
         bytes[..4].copy_from_slice(&[VERSION, self.application, self.ttl, flags]);
         bytes[4..8].copy_from_slice(&self.vni.0.to_be_bytes());
         bytes[8..12].copy_from_slice(&self.hash.to_be_bytes());
         bytes[12..20].copy_from_slice(&self.destination.0.to_be_bytes());
         bytes[20..LEN].copy_from_slice(&self.source.0.to_be_bytes());
-        bytes[LEN..].copy_from_slice(&self.bound.map_or(0, |bound| bound.0.0).to_be_bytes());
-        let len = if self.bound.is_some() { LEN + 8 } else { LEN };
-        Label::new(&bytes[..len]).expect("a header is shorter than the longest label")
+        let further = self.bound.as_ref().map_or(&*self.stops, |it| std::slice::from_ref(&it.0));
+        for (place, node) in bytes[LEN..].as_chunks_mut().0.iter_mut().zip(further) {
+            *place = node.0.to_be_bytes();
+        }
+        Label::new(&bytes[..LEN + 8 * further.len()])
+            .expect("a header is shorter than the longest label")
     }
 }
 
@@ -124,21 +145,29 @@ mod tests {
         let header = Header {
             application: 2,
             ttl: 64,
-            probe: false,
+            cargo: Cargo::Frame,
             rerouted: true,
             vni: Vni(0xab_cdef),
             hash: 0x0102_0304,
             destination: NodeId(7),
             source: NodeId(8),
             bound: Some(FloodBound(NodeId(9))),
+            stops: Stops::NONE,
         };
         assert_eq!(*header.label(), BYTES);
         assert_eq!(Header::parse(&BYTES), Some(header));
+
+        let (mut bytes, stops) = (BYTES, Some(NodeId(9)).into());
+        bytes[3] = 8;
+        let message =
+            Header { cargo: Cargo::Message, rerouted: false, bound: None, stops, ..header };
+        assert_eq!(*message.label(), bytes);
+        assert_eq!(Header::parse(&bytes), Some(message));
     }
 
     #[test]
     fn another_version_flag_or_length_is_refused() {
-        for (at, byte) in [(0, 2), (3, 9), (3, 0), (4, 1)] {
+        for (at, byte) in [(0, 2), (3, 3), (3, 9), (3, 10), (3, 16), (4, 1)] {
             let mut bytes = BYTES;
             bytes[at] = byte;
             assert_eq!(Header::parse(&bytes), None);

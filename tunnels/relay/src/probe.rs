@@ -3,7 +3,7 @@
 use vswitch_link::NodeId;
 use vswitch_packet::{DropReason, Frame};
 
-use crate::{Application, Header, INITIAL_TTL, Notice, Output, Relay};
+use crate::{Application, Cargo, Header, INITIAL_TTL, Notice, Output, Relay};
 
 const REQUEST: u8 = 0;
 
@@ -38,7 +38,7 @@ impl<O: Output> Relay<'_, O> {
         let Some(application) = self.tables.application(application) else { return };
         let header = Header { ttl, ..probe_header(application, destination) };
         let frame = self.probe_frame(REQUEST, 0, number);
-        self.route(application, header, frame, None);
+        self.launch(application, header, frame);
     }
 
     fn probe_frame(&mut self, kind: u8, ttl: u8, number: u32) -> Frame {
@@ -65,7 +65,7 @@ impl<O: Output> Relay<'_, O> {
             (None, _) if kind == REQUEST => {
                 self.pool.give(frame);
                 let answer = self.probe_frame(outcome as u8, header.ttl, number);
-                self.route(application, probe_header(application, header.source), answer, None);
+                self.launch(application, probe_header(application, header.source), answer);
             }
             (None, _) => self.discard(frame, DropReason::OverlayMalformed),
             (Some(outcome), ProbeOutcome::Reached) => {
@@ -83,7 +83,7 @@ fn probe_header(application: &Application, destination: NodeId) -> Header {
     Header {
         application: application.number,
         ttl: INITIAL_TTL,
-        probe: true,
+        cargo: Cargo::Probe,
         destination,
         source: application.id,
         ..Header::default()

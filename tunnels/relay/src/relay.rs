@@ -4,13 +4,17 @@ use vswitch_link::{LinkId, NodeId, Parcel};
 use vswitch_packet::{DropCounts, DropReason, Frame, Pool};
 
 use crate::flood::FloodKind;
-use crate::{Application, FloodBound, Header, ProbeAnswer, ProbeOutcome, Tables};
+use crate::{
+    Application, Cargo, FloodBound, Header, Mail, ProbeAnswer, ProbeOutcome, Stops, Tables,
+};
 
 /// Something that the control thread should know.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Notice {
     /// A probe was answered.
     Probe(ProbeAnswer),
+    /// A message has come.
+    Mail(Mail),
     /// The segment with this port began or ceased to stand by for another node on its LAN.
     StandbyChanged(u32),
 }
@@ -21,7 +25,7 @@ pub trait Output {
     fn link(&mut self, link: LinkId, parcel: Parcel);
     /// Into a bridge, by a segment's port.
     fn bridge(&mut self, port: u32, frame: Frame);
-    /// The Ethernet driver of application 0 is sending `bytes` to `node`.
+    /// The Ethernet driver of a built-in application is sending `bytes` to `node`.
     fn demand(&mut self, node: NodeId, bytes: usize);
     /// To the control thread.
     fn notice(&mut self, notice: Notice);
@@ -41,6 +45,10 @@ pub struct Relay<'a, O> {
     pub out: O,
 }
 
+fn for_the_ring(header: Header) -> Header {
+    Header { application: 0, stops: Stops::NONE, ..header }
+}
+
 impl<O: Output> Relay<'_, O> {
     /// Takes a parcel from the link to the member `sender`.
     #[inline]
@@ -48,38 +56,58 @@ impl<O: Output> Relay<'_, O> {
         let Some(header) = Header::parse(&label) else {
             return self.discard(frame, DropReason::OverlayMalformed);
         };
-        let Some(application) = self.tables.application(header.application) else {
-            return self.discard(frame, DropReason::OverlayForeign);
+        let (application, mut header) = match self.tables.application(header.application) {
+            Some(application) => (application, header),
+            // The sender has heard of a change of routing that this node has not.
+            None => match self.tables.ring_behind(header.application) {
+                Some(ring) if header.cargo != Cargo::Message => (ring, for_the_ring(header)),
+                _ => return self.discard(frame, DropReason::OverlayForeign),
+            },
         };
-        let ttl = header.ttl.saturating_sub(1);
-        match header.bound {
-            None if header.destination == application.id => self.arrive(application, header, frame),
-            None if ttl > 0 => {
-                self.route(application, Header { ttl, ..header }, frame, Some(sender))
+        if !header.stops.is_empty() {
+            match header.stops.after(application.id) {
+                Some(rest) => header.stops = rest,
+                None => return self.discard(frame, DropReason::OverlayMalformed),
             }
-            None if header.probe => {
+        }
+        let onward = Header { ttl: header.ttl.saturating_sub(1), ..header };
+        match header.bound {
+            None if header.destination == application.id => {
+                self.arrive(application, header, frame, Some(sender))
+            }
+            None if onward.ttl > 0 => self.route(application, onward, frame, Some(sender)),
+            None if header.cargo == Cargo::Probe => {
                 self.end_probe(application, header, frame, ProbeOutcome::Expired)
             }
             None => self.discard(frame, DropReason::OverlayTtl),
             // A flood ends by its bounds, which hold only if each is short of the whole ring.
-            Some(bound)
-                if header.destination == application.id
-                    && bound.0 != application.id
-                    && !header.probe =>
-            {
-                self.flood(application, Header { ttl, ..header }, bound, frame);
+            Some(bound) if header.destination == application.id && bound.0 != application.id => {
+                self.flood(application, onward, bound, frame);
             }
             Some(_) => self.discard(frame, DropReason::OverlayMalformed),
         }
     }
 
     #[inline]
-    fn arrive(&mut self, application: &Application, header: Header, frame: Frame) {
-        if header.probe {
-            self.end_probe(application, header, frame, ProbeOutcome::Reached);
-        } else {
-            self.deliver(application, header, frame);
+    fn arrive(
+        &mut self,
+        application: &Application,
+        header: Header,
+        frame: Frame,
+        sender: Option<NodeId>,
+    ) {
+        match header.cargo {
+            Cargo::Frame => self.deliver(application, header, frame),
+            Cargo::Probe => self.end_probe(application, header, frame, ProbeOutcome::Reached),
+            Cargo::Message => self.end_message(header, frame, sender),
         }
+    }
+
+    /// Sends something that starts here, by the path that has been chosen for it.
+    #[inline]
+    pub(crate) fn launch(&mut self, application: &Application, header: Header, frame: Frame) {
+        let stops = application.rib.stops(header.destination);
+        self.route(application, Header { stops, ..header }, frame, None);
     }
 
     /// Sends a frame where the RIB says. Copies do not go back to the member that it came from.
@@ -93,14 +121,16 @@ impl<O: Output> Relay<'_, O> {
     ) {
         let Application { id, rib, lib, .. } = application;
         if header.destination == *id {
-            return self.arrive(application, header, frame);
+            return self.arrive(application, header, frame, sender);
         }
-        let next_hops = rib.next_hops(header.destination);
+        let target = header.stops.first().copied().unwrap_or(header.destination);
+        let next_hops = rib.next_hops(target);
         let is_group = next_hops.len() > 1;
         let locators = next_hops.iter().filter_map(|&hop| lib.pick(hop, header.hash));
         let mut links =
             locators.filter(|locator| !is_group || Some(locator.member) != sender).peekable();
-        let here = next_hops.contains(id) && rib.is_exact(header.destination);
+        let here =
+            next_hops.contains(id) && (header.cargo == Cargo::Message || rib.is_exact(target));
         if links.peek().is_none() && !here {
             return match is_group {
                 true => self.discard(frame, DropReason::NoRoute),
@@ -114,13 +144,21 @@ impl<O: Output> Relay<'_, O> {
             }
             self.out.link(locator.link, Parcel { label, frame: self.pool.copy(&frame) });
         }
-        self.arrive(application, header, frame);
+        // The TTL has been lowered for a link that the frame does not cross.
+        let ttl = header.ttl.saturating_add(sender.is_some().into());
+        self.arrive(application, Header { ttl, ..header }, frame, sender);
     }
 
-    /// The route is broken here. A flood may yet find the host, and tells the source to forget it.
+    /// The route is broken here. The ring may have one. If not, a flood may yet find the host, and
+    /// tells the source to forget it.
     pub(crate) fn reroute(&mut self, application: &Application, header: Header, frame: Frame) {
-        if header.probe {
-            return self.end_probe(application, header, frame, ProbeOutcome::NoRoute);
+        match (header.cargo, self.tables.ring_behind(application.number)) {
+            (Cargo::Message, _) => return self.discard(frame, DropReason::NoRoute),
+            (_, Some(ring)) => return self.route(ring, for_the_ring(header), frame, None),
+            (Cargo::Probe, None) => {
+                return self.end_probe(application, header, frame, ProbeOutcome::NoRoute);
+            }
+            (Cargo::Frame, None) => {}
         }
         let segment = self.tables.segment(header.application, header.vni);
         // An outside control plane's links need not form a ring.

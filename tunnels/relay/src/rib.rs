@@ -3,15 +3,19 @@
 use foldhash::HashMap;
 use vswitch_link::NodeId;
 
+use crate::Stops;
+
 /// Exact entries, which may have several next hops, over ranges of IDs, which have one.
 ///
-/// A next hop that is this node itself means delivery here in an exact entry, and no route in a
-/// range.
+/// A next hop that is this node itself means delivery here in an exact entry. In a range it means
+/// that this node owns those keys: messages for them end here, and frames have no route.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Rib {
     exact: HashMap<NodeId, Vec<NodeId>>,
     /// Sorted by first ID. Each range ends where the next begins, and the last wraps round.
     ranges: Vec<(NodeId, NodeId)>,
+    /// Only a frame's source reads these.
+    paths: HashMap<NodeId, Stops>,
 }
 
 impl Rib {
@@ -29,6 +33,19 @@ impl Rib {
             Ok(index) => self.ranges[index].1 = next_hop,
             Err(index) => self.ranges.insert(index, (first, next_hop)),
         }
+    }
+
+    /// Sends what starts here for `destination` by way of `stops`.
+    pub fn add_path(&mut self, destination: NodeId, stops: Stops) {
+        if !stops.is_empty() {
+            self.paths.insert(destination, stops);
+        }
+    }
+
+    /// The path that has been chosen to `destination`.
+    #[inline]
+    pub fn stops(&self, destination: NodeId) -> Stops {
+        self.paths.get(&destination).copied().unwrap_or_default()
     }
 
     /// The next hops towards `destination`.

@@ -21,6 +21,11 @@ impl Daemon {
             Request::NetTraceroute(it) => {
                 self.start_probe(caller, (&it.network, &it.node, it.application), true)
             }
+            Request::KeySend(it) => {
+                self.send_to_key(caller, (&it.network, &it.key, it.raw), Some(it.text))
+            }
+            Request::KeyOwner(it) => self.send_to_key(caller, (&it.network, &it.key, it.raw), None),
+            Request::LeaseTake(request) => self.take_leases(caller, request),
             other => {
                 let outcome = self.carry_out(caller, other);
                 self.tend_networks();
@@ -60,6 +65,9 @@ impl Daemon {
             Request::NetList(_) => success(self.networks()),
             Request::NetHosts(request) => success(self.remote_hosts(&request.network)?),
             Request::PeerList(request) => success(self.peers(&request)?),
+            Request::RouteList(request) => success(self.route_list(&request)?),
+            Request::LeaseRelease(request) => success(self.release_leases(&request)?),
+            Request::LeaseList(request) => success(self.leases(&request.network)?),
             Request::IdGet(it) => {
                 success(report::own_id(self.nodes.get(&it.network)?, it.application))
             }
@@ -73,7 +81,7 @@ impl Daemon {
             change => {
                 let mut draft = self.draft();
                 let result = draft.apply(change)?;
-                self.commit(draft.config, draft.change)?;
+                self.commit_with_charters((draft.config, draft.change), draft.charters)?;
                 Ok(result)
             }
         }

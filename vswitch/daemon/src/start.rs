@@ -125,7 +125,7 @@ impl Daemon {
         let _lock = lock(&options.run_dir)?;
         let path = options.state_dir.join(STATE_FILE);
         let store = Store::open(&path)?;
-        let (config, mut rosters) = load(&store).map_err(|fault| StartError::Load(path, fault))?;
+        let (config, mut memories) = load(&store).map_err(|fault| StartError::Load(path, fault))?;
         // Each port takes a descriptor for each worker. The soft limit does if this is refused.
         let _ = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
@@ -152,9 +152,10 @@ impl Daemon {
 
         let (binder, mut nodes) = (Binder { workers, offloads }, Nodes::default());
         for (name, network) in &config.networks {
-            let roster = rosters.remove(&network.id).expect("each network is loaded with a roster");
+            let memory =
+                memories.remove(&network.id).expect("each network is loaded with a roster");
             let sockets = binder.bind(network.listen);
-            let node = Node::new(network.clone(), roster, sockets, workers, clock.now());
+            let node = Node::new(network.clone(), memory, sockets, workers, clock.now());
             nodes.insert(node.map_err(|error| StartError::Network(name.clone(), error))?);
         }
         let server = Server::open(&options.run_dir, group, poll.registry(), LISTENER)

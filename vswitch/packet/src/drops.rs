@@ -62,6 +62,7 @@ reasons! {
     HandoffFull "handoff_full" "The queue to the worker that owns the link is full.",
     NoLink "no_link" "No link leads to the destination node.",
     LinkQueueFull "link_queue_full" "The link's queue is full.",
+    LinkRateLimit "link_rate_limit" "Frames come faster than the network's limit for one link.",
     LinkIncomplete "link_incomplete" "Part of the frame was lost on the way from the peer.",
     LinkMalformed "link_malformed" "A peer sent a datagram that cannot be unpacked.",
     BadProbe "bad_probe" "A path probe was forged or replayed, or its link has ended.",

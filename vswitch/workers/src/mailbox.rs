@@ -11,7 +11,7 @@ use vswitch_link::{Call, Event, LinkId, LinkStats, NodeId};
 use vswitch_nat::{Handoff, Leeway, Obstacle};
 use vswitch_packet::{Depot, DropCounts, Frame};
 use vswitch_ports::io::Doorbell;
-use vswitch_relay::Notice;
+use vswitch_relay::{Message, Notice};
 
 use crate::published::Published;
 use crate::{Load, NetworkId, Switch};
@@ -52,6 +52,8 @@ pub enum LinkCommand {
     Emit(SocketAddr, Vec<u8>),
     /// Send a probe through the overlay.
     Probe { application: u8, to: NodeId, ttl: u8, number: u32 },
+    /// Send messages through it, all in one turn.
+    Post(Vec<Message>),
 }
 
 /// Something that a worker tells the control thread.

@@ -12,7 +12,7 @@ use vswitch_nat::{Handoff, Traversal};
 use vswitch_packet::{DropReason, Frame};
 use vswitch_ports::UdpQueue;
 use vswitch_ports::io::{Arrival, Completion, Outgoing, refusal_reason};
-use vswitch_relay::{Notice, Output, Relay};
+use vswitch_relay::{Notice, Output, Relay, Shaper};
 
 use crate::mailbox::{HANDOFF_LEN, Shared};
 use crate::ports::Ports;
@@ -34,6 +34,7 @@ struct Network {
     socket: UdpQueue,
     links: Traversal,
     pending: Pending,
+    shaper: Shaper,
     report_traffic_at: Option<Instant>,
 }
 
@@ -69,7 +70,11 @@ impl Output for Outlets<'_> {
 impl Network {
     /// Sends what the relay has decided and the links have to say, here or by another worker.
     fn flush(&mut self, spares: &mut Spares, to_wake: &mut Vec<u8>, context: &mut Context<'_>) {
-        let (id, Context { io, pool, drops, now, shared, .. }) = (self.config.id, context);
+        let (id, Context { io, pool, drops, epoch, now, shared, .. }) = (self.config.id, context);
+        let shaping = self.config.tables.shaping.as_deref();
+        if shaping.is_some() || self.shaper.deadline().is_some() {
+            self.shaper.shape(shaping, &mut self.pending.parcels, *now - *epoch, (pool, drops));
+        }
         for (link, parcel) in self.pending.parcels.drain(..) {
             self.links.send_parcel(link, parcel, pool, drops);
         }
@@ -157,6 +162,7 @@ impl Networks {
                     socket,
                     links,
                     pending,
+                    shaper: Shaper::default(),
                     report_traffic_at: None,
                 });
             }
@@ -280,6 +286,9 @@ impl Networks {
                     relay.probe(application, to, ttl, number)
                 });
             }
+            LinkCommand::Post(messages) => self.with_relay(id, ports, context, |relay| {
+                messages.iter().for_each(|message| relay.post(message))
+            }),
         }
     }
 
@@ -287,11 +296,11 @@ impl Networks {
         self.commanded
     }
 
-    pub fn deadline(&self) -> Option<Instant> {
-        let deadlines = self
-            .networks
-            .iter()
-            .flat_map(|network| [network.links.deadline(), network.report_traffic_at]);
+    pub fn deadline(&self, epoch: Instant) -> Option<Instant> {
+        let deadlines = self.networks.iter().flat_map(|network| {
+            let departure = network.shaper.deadline().map(|time| epoch + time);
+            [network.links.deadline(), network.report_traffic_at, departure]
+        });
         deadlines.flatten().min()
     }
 

@@ -28,6 +28,8 @@ pub struct Context<'a> {
     pub pool: Pool,
     pub drops: DropCounts,
     pub meter: Meter,
+    /// Where every worker's clock starts.
+    pub epoch: Instant,
     /// Read once a turn.
     pub now: Instant,
     pub now_ms: u64,
@@ -65,7 +67,6 @@ impl Owner {
 
 pub struct Worker<'a> {
     context: Context<'a>,
-    epoch: Instant,
     spin: Spin,
     switch: Arc<Switch>,
     generation: u64,
@@ -96,10 +97,10 @@ impl<'a> Worker<'a> {
                 pool,
                 drops: DropCounts::default(),
                 meter: Meter::new(epoch),
+                epoch,
                 now: epoch,
                 now_ms: 0,
             },
-            epoch,
             spin: Spin::new(options.poll, epoch),
             switch: Arc::default(),
             generation: 0,
@@ -121,7 +122,7 @@ impl<'a> Worker<'a> {
             context.io.turn(patience, &mut self.completions, &mut context.pool)?;
             let is_quiet = self.completions.is_empty() && patience == Some(Duration::ZERO);
             let before = std::mem::replace(&mut context.now, Instant::now());
-            context.now_ms = (context.now - self.epoch).as_millis() as u64;
+            context.now_ms = (context.now - context.epoch).as_millis() as u64;
             if was_idle && is_quiet {
                 context.meter.note_idle_turn(context.now - before);
             }
@@ -164,7 +165,7 @@ impl<'a> Worker<'a> {
 
     /// How long the next wait may be.
     fn patience(&mut self) -> Option<Duration> {
-        let Context { shared, index, now, .. } = &self.context;
+        let Context { shared, index, epoch, now, .. } = &self.context;
         let mailbox = &shared.mailboxes[*index];
         let stays_awake = self.spin.goes_on(*now)
             || self.ports.has_work()
@@ -175,7 +176,7 @@ impl<'a> Worker<'a> {
         if stays_awake {
             return Some(Duration::ZERO);
         }
-        self.networks.deadline().map(|deadline| deadline.saturating_duration_since(*now))
+        self.networks.deadline(*epoch).map(|deadline| deadline.saturating_duration_since(*now))
     }
 
     fn sort_completions(&mut self) {

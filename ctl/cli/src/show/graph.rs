@@ -11,11 +11,13 @@ use vswitch_api::network::Graph;
 use crate::session::Out;
 
 /// The kinds of link with their colours. A link that has several reasons is drawn for the first.
-const KINDS: [(&str, &str); 4] = [
+const KINDS: [(&str, &str); 6] = [
     ("successor", "#0072b2"),
     ("long", "#e69f00"),
     ("on-demand", "#009e73"),
     ("carrier", "#cc79a7"),
+    ("finger", "#d55e00"),
+    ("mesh", "#bbbbbb"),
 ];
 const FONT_SIZE: f64 = 12.0;
 /// Nodes are at least this far apart.

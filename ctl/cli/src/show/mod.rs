@@ -6,6 +6,7 @@ pub mod graph;
 pub mod nat;
 pub mod network;
 pub mod overlay;
+pub mod routing;
 pub mod status;
 
 use std::io;
@@ -76,5 +77,15 @@ pub fn event(event: &Event) -> String {
             format!("peer {network} {name} {change}{reason}")
         }
         Event::Rule { bridge, reason, rule } => format!("rule {bridge} {reason} {}", rule.rule),
+        Event::Route { network, routing, name, path, previous, .. } => {
+            let [now, before] = [path, previous].map(|path| routing::path(path.as_ref()));
+            format!("route {network} {name} by {}: {now}; was {before}", word(routing))
+        }
+        Event::Key { network, key, name, from, text } => {
+            format!("key {network} {} from {from}: {text}", name.as_ref().unwrap_or(key))
+        }
+        Event::Lease { network, client, change, address } => {
+            format!("lease {network} {client} {change} {address}")
+        }
     })
 }

@@ -25,6 +25,7 @@ pub fn entered(out: Out<'_>, it: &NetworkReport) -> io::Result<()> {
             it.network
         ));
     }
+    it.warnings.iter().for_each(|warning| remark(warning));
     writeln!(out, "{}", summary(it))
 }
 
@@ -45,28 +46,33 @@ pub fn networks(out: Out<'_>, all: &[NetworkReport]) -> io::Result<()> {
         let refused =
             it.last_refusal.as_ref().map(|last| format!("{}; the last, {last}", it.refused));
         write!(out, "{}", if index > 0 { "\n" } else { "" })?;
+        let own = [
+            ("network", it.network.clone()),
+            ("node", format!("{} ({}), {}", it.name, it.id, role(it.standing, it.admin))),
+            ("address", joined(it.address.as_slice())),
+            ("listen", it.listen.clone()),
+            ("contacts", joined(&it.contacts)),
+            ("members", format!("{}, linked with {}", it.members, it.links)),
+            ("routing", word(it.routing)),
+        ];
+        let rest = [
+            ("ring", format!("s = {successors}, k = {long_links}")),
+            (
+                "on demand",
+                format!("from {demand_up} B/s, until {demand_idle} s below {demand_down} B/s"),
+            ),
+            ("flood rate", format!("{} a second", it.flood_rate)),
+            ("lanes", (if it.lanes { "on" } else { "off" }).to_owned()),
+            ("NAT", super::nat::settings(&it.nat)),
+            ("STUN", joined(&it.nat.stun)),
+            ("TURN", joined(&it.nat.turn)),
+            ("refused", refused.unwrap_or_default()),
+            ("malformed", it.malformed.to_string()),
+        ];
+        let warnings = it.warnings.iter().map(|warning| ("warning", warning.clone()));
         fields(
             out,
-            [
-                ("network", it.network.clone()),
-                ("node", format!("{} ({}), {}", it.name, it.id, role(it.standing, it.admin))),
-                ("address", joined(it.address.as_slice())),
-                ("listen", it.listen.clone()),
-                ("contacts", joined(&it.contacts)),
-                ("members", format!("{}, linked with {}", it.members, it.links)),
-                ("routing", format!("{}; s = {successors}, k = {long_links}", word(it.routing))),
-                (
-                    "on demand",
-                    format!("from {demand_up} B/s, until {demand_idle} s below {demand_down} B/s"),
-                ),
-                ("flood rate", format!("{} a second", it.flood_rate)),
-                ("lanes", (if it.lanes { "on" } else { "off" }).to_owned()),
-                ("NAT", super::nat::settings(&it.nat)),
-                ("STUN", joined(&it.nat.stun)),
-                ("TURN", joined(&it.nat.turn)),
-                ("refused", refused.unwrap_or_default()),
-                ("malformed", it.malformed.to_string()),
-            ],
+            own.into_iter().chain(super::routing::settings(it)).chain(rest).chain(warnings),
         )?;
     }
     Ok(())
@@ -94,8 +100,9 @@ pub fn peers(out: Out<'_>, all: &[Peer]) -> io::Result<()> {
 }
 
 pub fn hosts(out: Out<'_>, all: &[RemoteHost]) -> io::Result<()> {
-    table(out, ["MAC", "VLAN", "NODE", "PORT"], all, |it| {
-        [it.mac.clone(), it.vlan.to_string(), it.node.clone(), it.port.clone()]
+    table(out, ["MAC", "VLAN", "NODE", "PORT", "IP"], all, |it| {
+        let ips = or_dash((!it.ips.is_empty()).then(|| joined(&it.ips)));
+        [it.mac.clone(), it.vlan.to_string(), it.node.clone(), it.port.clone(), ips]
     })
 }
 

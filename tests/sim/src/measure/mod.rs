@@ -3,12 +3,16 @@
 //! Each builds its own network from a seed, with two successors to a node unless it says otherwise.
 //! `long_links` is Symphony's `k`; without it, nodes choose log2 of the number of members.
 
+mod chord;
+mod detours;
 mod faults;
 mod scale;
 mod tree;
 
 use vswitch_overlay::Tuning;
 
+pub use self::chord::{Change, Turnover, availability, convergence_ms, turnover};
+pub use self::detours::{Internet, route_changes};
 pub use self::faults::{Churn, churn, repair_ms};
 pub use self::scale::{Flood, Hops, Upkeep, flood, hops, hops_after_joining, upkeep};
 pub use self::tree::{BesideTree, OnDemand, Paths, beside_tree, on_demand};

@@ -111,6 +111,11 @@ impl Paths {
         &mut self.spares[at]
     }
 
+    /// Has the path in use timed every `period`, though the far end's questions keep it alive.
+    pub fn sound(&mut self, period: Duration, turn: &mut Turn<'_>) {
+        self.is_suspect |= self.current.timed_at.is_none_or(|it| turn.alarm.reached(it + period));
+    }
+
     /// Asks, answers and chooses. Says whether the other routes should be tried now.
     pub fn tend(&mut self, turn: &mut Turn<'_>) -> bool {
         let now = turn.alarm.now;

@@ -13,7 +13,7 @@ mod punch;
 
 use std::time::{Duration, Instant};
 
-use vswitch_link::{Alarm, Course, Datagram, NodeId, Pulse, Route, SocketNo};
+use vswitch_link::{Alarm, Course, Datagram, NodeId, Pulse, Route, SocketNo, Sounding};
 
 use self::birthday::Search;
 pub use self::birthday::{SEARCH_PROBES, SEARCH_SOCKETS};
@@ -35,6 +35,7 @@ pub enum Order {
     Send(Datagram),
     Tell(Vec<u8>),
     Steer(Course),
+    Report(Sounding),
     /// Find out whether the peer has restarted.
     Nudge,
     Abandon,
@@ -194,7 +195,9 @@ impl Pilot {
             orders,
         };
 
-        let was_direct = self.paths.is_direct();
+        let (was_direct, was_fit) = (self.paths.is_direct(), self.paths.current.is_fit());
+        let sounding = situation.sounding.filter(|_| roams);
+        sounding.into_iter().for_each(|period| self.paths.sound(period, turn));
         if self.far_worker.is_some() && self.paths.tend(turn) {
             turn.orders.push(Order::Nudge);
             if roams {
@@ -202,6 +205,11 @@ impl Pilot {
                 routes.into_iter().for_each(|route| turn.knock(route, None));
             }
         }
+        let found = match self.paths.current.is_fit() {
+            true => self.paths.current.sounding.take(),
+            false => was_fit.then_some(Sounding::Silence),
+        };
+        turn.orders.extend(sounding.and(found).map(Order::Report));
         let course = self.paths.current.course();
         if std::mem::replace(&mut self.course, course) != course {
             turn.orders.push(Order::Steer(course));

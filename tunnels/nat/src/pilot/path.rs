@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use vswitch_link::{Course, Route, SocketNo};
+use vswitch_link::{Course, Route, SocketNo, Sounding};
 
 use super::Turn;
 use crate::probe::Probe;
@@ -44,6 +44,9 @@ pub struct Path {
     pub confirmed_at: Option<Instant>,
     /// The least round trip, which the link's own queues do not raise.
     pub rtt: Option<Duration>,
+    /// When an answer was last timed, and that echo until it is reported.
+    pub timed_at: Option<Instant>,
+    pub sounding: Option<Sounding>,
     /// Small probes pass, and full-sized ones do not.
     pub is_narrow: bool,
     /// The far end's traffic takes it.
@@ -71,6 +74,8 @@ impl Path {
             heard_at: now,
             confirmed_at: None,
             rtt: None,
+            timed_at: None,
+            sounding: None,
             is_narrow: false,
             far_end_uses: false,
             far_end_relays: false,
@@ -138,7 +143,10 @@ impl Path {
             return;
         };
         if probe.answers {
-            self.rtt = self.rtt.into_iter().chain([now - self.sent[at].1]).min();
+            let rtt = now - self.sent[at].1;
+            let lost = self.sent.range(..at).filter(|(sent, _)| sent.asks).count() as u8;
+            self.rtt = self.rtt.into_iter().chain([rtt]).min();
+            (self.timed_at, self.sounding) = (Some(now), Some(Sounding::Echo { rtt, lost }));
         }
         let is_full = probe.full && self.sent[at].0.full;
         self.sent.drain(..=at);

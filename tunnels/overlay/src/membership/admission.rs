@@ -3,8 +3,7 @@
 //! Nothing here changes a roster. Each function returns statements, which the caller stores before
 //! it lets anyone hear of them.
 
-use std::collections::HashSet;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::time::SystemTime;
 
 use ipnet::IpNet;
@@ -12,9 +11,10 @@ use serde::{Deserialize, Serialize};
 use vswitch_link::NodeId;
 use vswitch_link::identity::{Certificate, Credentials, IdentityError, NodeKey, PublicKey, Secret};
 
+use super::addresses::choose_address;
 use super::token::proof_key;
 use super::{
-    Admission, Fact, MAX_MEMBERS, Member, Revocation, Roster, Routing, Statement, Token, check_name,
+    Admission, Charter, Fact, MAX_MEMBERS, Member, Revocation, Roster, Statement, Token, check_name,
 };
 use crate::Contact;
 use crate::message::encode;
@@ -113,6 +113,8 @@ pub enum Refusal {
     AddressTaken(IpAddr),
     #[error("the address {0} is not a host address of the network's subnet {1}")]
     OutsideSubnet(IpAddr, IpNet),
+    #[error("the address {0} is in the network's pool for leases, {1}")]
+    InPool(IpAddr, IpNet),
     #[error("the subnet {0} has no free address")]
     SubnetFull(IpNet),
     #[error("the admin that made the token cannot be reached")]
@@ -130,7 +132,7 @@ pub enum AdminError {
     /// A certificate cannot be made, or this node is no admin.
     #[error(transparent)]
     Identity(#[from] IdentityError),
-    /// The founder's own name or address will not do.
+    /// The founder's own name or address, or the charter, will not do.
     #[error(transparent)]
     Refused(#[from] Refusal),
     /// An admin leaves, and does not revoke itself.
@@ -147,8 +149,8 @@ pub struct Founding {
     pub address: Option<IpNet>,
     /// Where addresses come from. Without one, the subnet of `address`.
     pub subnet: Option<IpNet>,
-    /// How the network routes.
-    pub routing: Routing,
+    /// The network's own settings.
+    pub charter: Charter,
 }
 
 /// Makes a network whose only member and admin is the holder of `key`.
@@ -157,59 +159,20 @@ pub fn found(
     founding: Founding,
     now: SystemTime,
 ) -> Result<(Credentials, Roster), AdminError> {
-    let Founding { name, address, subnet, routing } = founding;
-    check_name(&name).map_err(Refusal::Other)?;
+    let Founding { name, address, subnet, charter } = founding;
+    check_name(&name).and(charter.check()).map_err(Refusal::Other)?;
     let credentials = Credentials::found(key, now)?;
     let (key, subnet) = (credentials.key.public(), subnet.or(address).map(|net| net.trunc()));
     let mut roster = Roster::new(credentials.network, key);
-    let address = choose_address(&roster, subnet, address, 0)?;
+    let address = choose_address(&roster, (subnet, charter.pool), address, 0)?;
     let admin_chain = credentials.admin_chain.clone();
-    let admission =
-        Admission { key, name, address, subnet, routing, since: unix(now), admin_chain };
-    let statement = Statement::sign(&credentials, key.id(), 1, Fact::Admission(admission));
-    roster.merge(&statement).map_err(|rejection| Refusal::Other(rejection.to_string()))?;
+    let admission = Admission { key, name, address, subnet, since: unix(now), admin_chain };
+    let charter = (charter != *Charter::USUAL).then_some(Fact::Charter(charter));
+    for fact in [Fact::Admission(admission)].into_iter().chain(charter) {
+        let statement = Statement::sign(&credentials, key.id(), 1, fact);
+        roster.merge(&statement).map_err(|rejection| Refusal::Other(rejection.to_string()))?;
+    }
     Ok((credentials, roster))
-}
-
-/// The address that was asked for if it is free, or the first free one after skipping `skip`.
-fn choose_address(
-    roster: &Roster,
-    subnet: Option<IpNet>,
-    wanted: Option<IpNet>,
-    skip: u64,
-) -> Result<Option<IpNet>, Refusal> {
-    let addresses = roster.members().filter_map(|member| member.admission.address);
-    let taken: HashSet<IpAddr> = addresses.map(|address| address.addr()).collect();
-    if let Some(wanted) = wanted.filter(|wanted| taken.contains(&wanted.addr())) {
-        return Err(Refusal::AddressTaken(wanted.addr()));
-    }
-    let Some(subnet) = subnet else { return Ok(wanted) };
-    let bits = |ip| match ip {
-        IpAddr::V4(ip) => u128::from(ip.to_bits()),
-        IpAddr::V6(ip) => ip.to_bits(),
-    };
-    // The first and last addresses are not hosts', except on a point-to-point subnet.
-    let margin = u128::from(subnet.max_prefix_len() - subnet.prefix_len() > 1);
-    let hosts = bits(subnet.network()) + margin..=bits(subnet.broadcast()) - margin;
-    if let Some(address) = wanted {
-        let inside = subnet.contains(&address.addr()) && hosts.contains(&bits(address.addr()));
-        return if inside {
-            Ok(wanted)
-        } else {
-            Err(Refusal::OutsideSubnet(address.addr(), subnet))
-        };
-    }
-    let start = hosts.start() + u128::from(skip) % (hosts.end() - hosts.start() + 1);
-    let host = |bits: u128| match subnet {
-        IpNet::V4(_) => IpAddr::from(Ipv4Addr::from_bits(bits as u32)),
-        IpNet::V6(_) => IpAddr::from(Ipv6Addr::from_bits(bits)),
-    };
-    let free = (start..=*hosts.end())
-        .chain(*hosts.start()..start)
-        .map(host)
-        .find(|ip| !taken.contains(ip));
-    let address = free.and_then(|ip| IpNet::new(ip, subnet.prefix_len()).ok());
-    address.map(Some).ok_or(Refusal::SubnetFull(subnet))
 }
 
 /// A node that is an admin, with its view of the network.
@@ -313,7 +276,7 @@ impl<'a> Admin<'a> {
             name: name.clone(),
             address: choose_address(
                 self.roster,
-                own.subnet,
+                (own.subnet, self.roster.charter().pool),
                 *address,
                 if alone { 0 } else { key.id().0 },
             )?,
@@ -326,6 +289,20 @@ impl<'a> Admin<'a> {
 
     fn restate(&self, member: &Member, fact: Fact) -> Statement {
         Statement::sign(self.credentials, member.id, member.next_version(&fact), fact)
+    }
+
+    /// Replaces the network's own settings.
+    pub fn enact(&self, charter: Charter) -> Result<Statement, AdminError> {
+        charter.check().map_err(Refusal::Other)?;
+        let mut addresses = self.roster.members().filter_map(|member| member.admission.address);
+        if let Some(pool) = charter.pool.filter(|&pool| Some(pool) != self.roster.charter().pool)
+            && let Some(taken) = addresses.find(|address| pool.contains(&address.addr()))
+        {
+            let why = format!("pool {pool} holds {}, which is a member's address", taken.addr());
+            return Err(Refusal::Other(why).into());
+        }
+        let founder = self.roster.founder().ok_or(IdentityError::NotAdmin)?;
+        Ok(self.restate(founder, Fact::Charter(charter)))
     }
 
     /// Makes a member an admin.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use vswitch_link::NodeId;
 use vswitch_link::identity::{Fingerprint, PublicKey};
 
-use super::{Admission, Fact, Presence, Revocation, Statement};
+use super::{Admission, Charter, Fact, Presence, Revocation, Statement};
 
 /// The most nodes in a roster, counting those that are gone.
 pub const MAX_MEMBERS: usize = 65_536;
@@ -26,8 +26,8 @@ pub struct Member {
     pub presence: Presence,
     /// Its revocation.
     pub revocation: Option<Revocation>,
-    /// The statements behind those three.
-    statements: [Option<Statement>; 3],
+    /// The statements behind those three, and at the founder the charter.
+    statements: [Option<Statement>; 4],
 }
 
 impl Member {
@@ -95,6 +95,7 @@ pub struct Clash {
 pub struct Roster {
     network: Fingerprint,
     founder: PublicKey,
+    founder_id: NodeId,
     buckets: Vec<Arc<Bucket>>,
     changed: BTreeSet<NodeId>,
 }
@@ -109,6 +110,7 @@ impl Roster {
         Roster {
             network,
             founder,
+            founder_id: founder.id(),
             buckets: vec![Arc::default(); BUCKETS],
             changed: BTreeSet::new(),
         }
@@ -129,6 +131,20 @@ impl Roster {
     /// The member with this ID, if it is active.
     pub fn active(&self, id: NodeId) -> Option<&Member> {
         self.get(id).filter(|member| member.is_active())
+    }
+
+    /// The node that founded the network, active or not.
+    pub(crate) fn founder(&self) -> Option<&Member> {
+        self.get(self.founder_id)
+    }
+
+    /// The network's own settings.
+    pub fn charter(&self) -> &Charter {
+        let held = self.founder().and_then(|founder| founder.statements[3].as_ref());
+        match held.map(Statement::fact) {
+            Some(Fact::Charter(charter)) => charter,
+            _ => Charter::USUAL,
+        }
     }
 
     /// Every member, active or not, in the order of IDs.
@@ -217,8 +233,11 @@ impl Roster {
     /// The key of the statement's issuer, if that node may make it.
     fn authority(&self, statement: &Statement) -> Result<PublicKey, Rejection> {
         let is_admission = statement.kind() == 0;
+        let is_founder = statement.subject() == self.founder_id;
+        if statement.kind() == 3 && !is_founder {
+            return Err(Rejection::NotAdmin);
+        }
         if is_admission && statement.issuer() == statement.subject() {
-            let is_founder = statement.subject() == self.founder.id();
             return is_founder.then_some(self.founder).ok_or(Rejection::NotAdmin);
         }
         let issuer = self.get(statement.issuer()).ok_or(Rejection::Unknown)?;
@@ -244,7 +263,8 @@ impl Roster {
                 let mut member =
                     self.get(statement.subject()).filter(|_| statement.kind() != 0).cloned();
                 if let Some(member) = &mut member {
-                    (member.revocation, member.statements[2]) = (None, None);
+                    member.statements[statement.kind()] = None;
+                    member.revocation.take_if(|_| statement.kind() == 2);
                 }
                 self.put(statement.subject(), member);
             }
@@ -259,6 +279,7 @@ impl Roster {
             (Some(member), Fact::Revocation(revocation)) => {
                 Member { revocation: Some(revocation), ..member }
             }
+            (Some(member), Fact::Charter(_)) => member,
             (None, Fact::Admission(admission)) => {
                 let (presence, statements) = Default::default();
                 Member { id, admission, presence, revocation: None, statements }

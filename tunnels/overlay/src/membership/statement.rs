@@ -10,6 +10,7 @@ use vswitch_link::identity::{
     Certificate, Credentials, Fingerprint, PublicKey, base64_bytes, sha256,
 };
 
+use super::Charter;
 use crate::{Contact, MAX_LOCATORS, Reach, Weighted};
 
 /// The most contacts that a node publishes.
@@ -17,15 +18,6 @@ pub const MAX_CONTACTS: usize = 16;
 const MAX_HOMES: usize = 8;
 const MAX_NAME: usize = 63;
 const MAX_CLAIM: usize = 12 << 10;
-
-/// How a network routes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Routing {
-    /// Greedily, on a Symphony ring.
-    #[default]
-    Ring,
-}
 
 /// An admin's word that a node is a member.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,8 +30,6 @@ pub struct Admission {
     pub address: Option<IpNet>,
     /// Where the network's addresses come from.
     pub subnet: Option<IpNet>,
-    /// How the network routes.
-    pub routing: Routing,
     /// When it was first admitted, in Unix seconds.
     pub since: u64,
     /// The certificates with which it admits others. Empty unless it is an admin.
@@ -83,6 +73,8 @@ pub enum Fact {
     Admission(Admission),
     Presence(Presence),
     Revocation(Revocation),
+    /// It is filed under the founder, whom every member knows.
+    Charter(Charter),
 }
 
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -137,6 +129,7 @@ impl TryFrom<Signed> for Statement {
                     && locators.iter().all(|locator| locator.weight > 0)
             }
             Fact::Revocation(_) => claim.issuer != claim.subject,
+            Fact::Charter(charter) => charter.check().map(|()| true)?,
         };
         match sound && signed.claim.len() <= MAX_CLAIM {
             true => Ok(Statement(Arc::new((signed, claim)))),
@@ -159,7 +152,7 @@ impl Statement {
     /// Signs a fact about `subject`. Of two statements of one kind, the higher version holds.
     pub fn sign(issuer: &Credentials, subject: NodeId, version: u64, fact: Fact) -> Statement {
         let claim = Claim { subject, issuer: issuer.id(), version, fact };
-        let text = serde_json::to_string(&claim).expect("a claim has no maps");
+        let text = serde_json::to_string(&claim).expect("the keys of a claim's maps are numbers");
         let signature = issuer.key.sign(&signed_bytes(issuer.network, &text));
         Statement(Arc::new((Signed { claim: text, signature }, claim)))
     }
@@ -188,12 +181,13 @@ impl Statement {
         key.signed(&signed_bytes(network, &self.0.0.claim), &self.0.0.signature)
     }
 
-    /// Admissions, presences and revocations are kinds 0, 1 and 2.
+    /// Admissions, presences, revocations and charters are kinds 0 to 3.
     pub(crate) fn kind(&self) -> usize {
         match self.fact() {
             Fact::Admission(_) => 0,
             Fact::Presence(_) => 1,
             Fact::Revocation(_) => 2,
+            Fact::Charter(_) => 3,
         }
     }
 
@@ -202,7 +196,7 @@ impl Statement {
         let lasting = match self.fact() {
             Fact::Admission(admission) => !admission.admin_chain.is_empty(),
             Fact::Presence(presence) => presence.left,
-            Fact::Revocation(_) => false,
+            Fact::Revocation(_) | Fact::Charter(_) => false,
         };
         (lasting, self.0.1.version, self.0.0.signature)
     }

@@ -89,7 +89,7 @@ impl Overlay {
                 }
             }
             match statement.fact() {
-                Fact::Admission(_) => {}
+                Fact::Admission(_) | Fact::Charter(_) => {}
                 Fact::Presence(_) => self.dialer.restart(statement.subject()),
                 Fact::Revocation(_) => revoked = true,
             }

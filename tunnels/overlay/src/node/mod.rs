@@ -10,6 +10,7 @@ mod lanes;
 mod paths;
 mod ring;
 mod routes;
+mod routing;
 mod sessions;
 mod shortcuts;
 mod signalling;
@@ -36,7 +37,8 @@ use self::signalling::Signalling;
 pub use self::signalling::Ticket;
 use crate::membership::{Application, Roster};
 use crate::message::{Boot, Message, encode};
-use crate::{Contact, Reach, Role, Settings};
+use crate::planes::Planes;
+use crate::{Contact, KeyNews, Reach, Role, Settings};
 
 /// How long a clash is reported after it was last seen.
 const CLASH_MEMORY_MS: u64 = 30_000;
@@ -97,6 +99,10 @@ pub enum Action {
     Rerouted { peer: NodeId, course: Course },
     /// A member has said something about a trial of a NAT.
     Witness { from: NodeId, message: Witness },
+    /// Hand these to [`vswitch_relay::Relay::post`], once it has the present tables.
+    Post(Vec<vswitch_relay::Message>),
+    /// Something has come of a message by key, or of a lease.
+    Key(KeyNews),
     /// Someone was turned away.
     Refused { route: Route, reason: String },
 }
@@ -150,6 +156,7 @@ pub struct Overlay {
     paths: Paths,
     gossip: Gossip,
     signalling: Signalling,
+    planes: Planes,
     applications: Vec<Arc<vswitch_relay::Application>>,
     clashed_at: Option<u64>,
     stood_down_until: u64,
@@ -162,9 +169,11 @@ impl Overlay {
     pub fn new(Start { credentials, roster, hints, settings, seed }: Start, now: Now) -> Overlay {
         let mut rng = fastrand::Rng::with_seed(seed);
         let started = now.wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let (id, started_ms) = (credentials.id(), started.as_millis() as u64);
         Overlay {
-            id: credentials.id(),
-            boot: (started.as_millis() as u64, rng.u32(..)),
+            id,
+            boot: (started_ms, rng.u32(..)),
+            planes: Planes::new(id, fastrand::Rng::with_seed(!seed), started_ms),
             credentials,
             roster,
             settings,
@@ -196,8 +205,12 @@ impl Overlay {
 
     /// Takes in what happened on a link.
     pub fn handle(&mut self, event: Event, now: Now) {
-        self.advance(now);
+        // Soundings are many, and concern only the planes.
+        if !matches!(event, Event::Sounded { .. }) {
+            self.advance(now);
+        }
         match event {
+            Event::Sounded { link, sounding } => self.note_sounding(link, sounding),
             Event::Up { link, peer, route, call } => self.greet(link, peer, route, call),
             Event::Moved { link, course } => self.note_course(link, course),
             Event::Message { link, bytes, .. } => match serde_json::from_slice(&bytes) {
@@ -238,30 +251,46 @@ impl Overlay {
 
     /// Whether [`Overlay::poll`] has something to do, whatever the time.
     pub fn is_stirred(&self) -> bool {
-        self.stirred || !self.actions.is_empty()
+        self.stirred || self.planes.stirred || !self.actions.is_empty()
     }
 
     /// Does what is due, and returns what the caller must do. Call it after any input, and by
     /// [`Overlay::deadline`].
     pub fn poll(&mut self, now: Now) -> Vec<Action> {
-        if self.stirred || self.deadline().is_some_and(|deadline| deadline <= now.ms) {
-            self.advance(now);
-            self.alarm.next = None;
-            self.review_sessions();
-            self.review_ring();
-            self.review_paths();
-            self.review_lanes();
-            self.review_gossip();
-            self.review_routes();
-            self.review_signalling();
-            self.stirred = false;
+        let is_due = |deadline: Option<u64>| deadline.is_some_and(|deadline| deadline <= now.ms);
+        self.stirred |= is_due(self.alarm.next);
+        self.planes.stirred |= is_due(self.planes.deadline());
+        // The planes follow the links, and may then want others.
+        while self.stirred || self.planes.stirred {
+            let are_links_new = self.stirred && self.review_links(now);
+            if self.review_planes(now) || are_links_new {
+                self.review_plane_routes();
+            }
         }
         std::mem::take(&mut self.actions)
     }
 
+    /// Says whether the ring's tables have changed.
+    fn review_links(&mut self, now: Now) -> bool {
+        self.advance(now);
+        self.alarm.next = None;
+        self.review_sessions();
+        self.choose_planes();
+        self.review_ring();
+        self.review_paths();
+        self.review_lanes();
+        self.review_gossip();
+        let is_ring_new = self.review_routes();
+        self.review_signalling();
+        let adjacencies: Vec<_> = self.adjacencies().collect();
+        self.planes.follow_links(adjacencies.into_iter());
+        self.stirred = false;
+        is_ring_new
+    }
+
     /// When [`Overlay::poll`] next has something to do, in [`Now::ms`].
     pub fn deadline(&self) -> Option<u64> {
-        self.alarm.next
+        vswitch_link::earliest(self.alarm.next, self.planes.deadline())
     }
 
     /// Only another member's message can be too long, having grown when it was written again. To

@@ -111,7 +111,9 @@ impl Overlay {
         let mut wanted = BTreeMap::new();
         if self.standing() == Standing::Member {
             let most = if self.is_returning_copy() { 1 } else { usize::MAX };
-            let successors = self.settings.tuning.successors.min(most);
+            // A node has as many links from its predecessors as to its successors.
+            let cap = self.roster.charter().max_links.map_or(usize::MAX, |cap| cap / 2);
+            let successors = self.settings.tuning.successors.min(most).min(cap);
             self.want_nearest(Role::Successor, successors, &mut wanted);
             self.want_nearest(Role::Predecessor, 1, &mut wanted);
             let is_new =
@@ -119,8 +121,12 @@ impl Overlay {
             if wanted.keys().any(is_new) {
                 self.long_links.iter_mut().for_each(LongLink::encourage);
             }
+            if !self.is_returning_copy() {
+                self.planes.want(&self.roster, &mut wanted);
+            }
             self.want_long_links(&mut wanted);
             self.want_busy_nodes(&mut wanted);
+            self.cap_links(&mut wanted);
             self.want_carriers(&mut wanted);
         } else {
             self.long_links.clear();
@@ -130,6 +136,29 @@ impl Overlay {
         self.wanted = wanted;
         self.dial_wanted();
         self.tell_neighbours();
+    }
+
+    /// Keeps within the network's cap: first the essential links, then those that exist.
+    fn cap_links(&mut self, wanted: &mut BTreeMap<NodeId, Role>) {
+        let Some(cap) = self.roster.charter().max_links else { return };
+        let roles =
+            |(peer, it): (&NodeId, &Neighbour)| (*peer, [wanted.get(peer).copied(), it.theirs]);
+        let (essential, others): (Vec<_>, Vec<_>) = (self.neighbours.iter().map(roles))
+            .filter(|(_, roles)| *roles != [None; 2])
+            .partition(|(_, roles)| roles.iter().flatten().any(|role| role.is_essential()));
+        let room = cap.saturating_sub(essential.len());
+        for (peer, _) in others.iter().skip(room) {
+            wanted.remove(peer);
+            if let Some(neighbour) = self.neighbours.get_mut(peer)
+                && let (link, Some(_)) = (neighbour.link, neighbour.theirs.take())
+            {
+                self.send(link, &Message::Decline {});
+            }
+        }
+        let mut vacancies = 0..room.saturating_sub(others.len());
+        wanted.retain(|peer, role| {
+            role.is_essential() || self.neighbours.contains_key(peer) || vacancies.next().is_some()
+        });
     }
 
     /// A copy that stood down calls only the nodes on either side of it, since those are sure to

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use vswitch_link::NodeId;
-use vswitch_relay::{Application, Locator};
+use vswitch_relay::{Application, BUILT_IN, Locator};
 
 use super::Overlay;
 use crate::Plan;
@@ -15,18 +15,28 @@ impl Overlay {
         &self.applications
     }
 
-    pub(super) fn review_routes(&mut self) {
-        let planned =
-            self.settings.plans.range(1..).map(|(&number, plan)| self.planned_routes(number, plan));
-        let keep_or_replace = |new: Application| {
-            self.applications
-                .iter()
-                .find(|old| ***old == new)
-                .cloned()
-                .unwrap_or_else(|| Arc::new(new))
-        };
-        self.applications =
-            [self.ring_routes()].into_iter().chain(planned).map(keep_or_replace).collect();
+    /// Fills the tables of the ring and of outside control planes. Says whether the ring's changed.
+    pub(super) fn review_routes(&mut self) -> bool {
+        let plans = self.settings.plans.range(1..BUILT_IN.start);
+        let planned = plans.map(|(&number, plan)| self.planned_routes(number, plan));
+        let own =
+            [self.ring_routes()].into_iter().chain(planned).map(|new| self.keep_or_replace(new));
+        let planes = self.applications.iter().filter(|it| BUILT_IN.contains(&it.number)).cloned();
+        let all: Vec<_> = own.chain(planes).collect();
+        let is_ring_new = self.applications.first().is_none_or(|old| !Arc::ptr_eq(old, &all[0]));
+        self.applications = all;
+        is_ring_new
+    }
+
+    pub(super) fn review_plane_routes(&mut self) {
+        let Some(ring) = self.applications.first() else { return };
+        let planes = self.planes.applications(&ring.lib).map(|new| self.keep_or_replace(new));
+        let others = self.applications.iter().filter(|it| !BUILT_IN.contains(&it.number)).cloned();
+        self.applications = others.chain(planes).collect();
+    }
+
+    fn keep_or_replace(&self, new: Application) -> Arc<Application> {
+        self.applications.iter().find(|old| ***old == new).cloned().unwrap_or_else(|| Arc::new(new))
     }
 
     /// Greedy routing in both directions: each ID belongs to the nearest neighbour, or to no one if
@@ -73,6 +83,9 @@ impl Overlay {
         plan.routes
             .iter()
             .for_each(|&(destination, next_hop)| application.rib.add(destination, next_hop));
+        plan.ranges
+            .iter()
+            .for_each(|(&first, &next_hop)| application.rib.add_range(first, next_hop));
         application
     }
 }

@@ -142,6 +142,9 @@ impl Overlay {
             (_, Message::Digest { digest }) => self.hear_digest(link, digest),
             (_, Message::Buckets { digests }) => self.hear_buckets(link, &digests),
             (_, Message::Leaves { vni, hosts }) => self.hear_leaves(peer, vni, hosts),
+            (_, Message::Note(note)) => {
+                self.planes.hear((peer, link), &note, &self.roster, self.alarm.now)
+            }
             (_, Message::Routed { to, from, ttl, signal }) => {
                 self.route_signal(to, from, ttl, signal)
             }

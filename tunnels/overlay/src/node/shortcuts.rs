@@ -6,6 +6,7 @@ use vswitch_link::NodeId;
 
 use super::{Now, Overlay};
 use crate::Role;
+use crate::membership::Routing;
 
 /// How long a drawn node has to answer.
 const ANSWER_MS: u64 = 2000;
@@ -62,13 +63,15 @@ impl Overlay {
     pub(super) fn has_room_for(&self, peer: NodeId, role: Role) -> bool {
         let limit = match role {
             Role::Successor | Role::Predecessor | Role::Carrier => return true,
+            Role::Mesh | Role::Finger => usize::MAX,
             Role::Long => self.long_link_count(),
             Role::OnDemand if self.settings.tuning.demand_up == 0 => 0,
             Role::OnDemand => MAX_ON_DEMAND,
         };
         let others =
             self.neighbours.iter().filter(|(id, other)| **id != peer && other.theirs == Some(role));
-        others.count() < limit
+        let links = || self.adjacencies().filter(|it| it.peer != peer).count();
+        others.count() < limit && self.roster.charter().max_links.is_none_or(|cap| links() < cap)
     }
 
     pub(super) fn hear_decline(&mut self, peer: NodeId) {
@@ -83,6 +86,9 @@ impl Overlay {
     }
 
     pub(super) fn want_long_links(&mut self, wanted: &mut BTreeMap<NodeId, Role>) {
+        if !self.planes.is_in_use(Routing::Ring) {
+            return self.long_links.clear();
+        }
         let (count, size) = (self.long_link_count(), self.roster.size());
         let mut links = std::mem::take(&mut self.long_links);
         links.resize(count, LongLink::default());
@@ -141,6 +147,7 @@ impl Overlay {
 
     /// Notes that a worker sent `bytes` to `node` in the last second.
     pub fn note_traffic(&mut self, node: NodeId, bytes: u64, now: Now) {
+        self.planes.note_traffic(node, now.ms);
         let tuning = self.settings.tuning;
         if tuning.demand_up == 0 || self.roster.active(node).is_none() {
             return;
@@ -171,7 +178,9 @@ impl Overlay {
             matters && tuning.demand_up > 0 && self.roster.active(node).is_some()
         });
         let busy = self.demand.iter().filter(|(_, demand)| demand.busy_at.is_some());
-        for (&node, _) in busy.take(MAX_ON_DEMAND) {
+        // Demand still brings lanes under any other routing, but that chooses its own links.
+        let most = if self.planes.is_in_use(Routing::Ring) { MAX_ON_DEMAND } else { 0 };
+        for (&node, _) in busy.take(most) {
             wanted.entry(node).or_insert(Role::OnDemand);
         }
     }

@@ -2,6 +2,7 @@
 //! no later change can write over it.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
@@ -10,7 +11,7 @@ use vswitch_flow::{Ports, parse_rules};
 use vswitch_overlay::membership::Roster;
 use vswitch_store::{ReadError, Store};
 
-use super::rows::{self, BridgeRow, InterfaceRow, InviteRow, MemberRow, PortRow};
+use super::rows::{self, BridgeRow, InterfaceRow, InviteRow, LeaseRow, MemberRow, PortRow};
 use super::{Bridge, Config, Network};
 
 /// Why the stored configuration cannot be used.
@@ -35,20 +36,38 @@ fn table<T: DeserializeOwned>(
     store.rows(name)?.into_iter().map(parse).collect()
 }
 
-/// The configuration, and the roster of each network.
-pub fn load(store: &Store) -> Result<(Config, BTreeMap<Uuid, Roster>), LoadError> {
+/// What a node knows of a network, beyond its configuration.
+pub struct Remembered {
+    pub roster: Roster,
+    /// Each client, with its address.
+    pub leases: Vec<(String, Option<IpAddr>)>,
+}
+
+impl From<Roster> for Remembered {
+    fn from(roster: Roster) -> Remembered {
+        Remembered { roster, leases: Vec::new() }
+    }
+}
+
+/// The configuration, and what is remembered of each network.
+pub fn load(store: &Store) -> Result<(Config, BTreeMap<Uuid, Remembered>), LoadError> {
     let mut config = Config::default();
     load_bridges(store, &mut config)?;
     let mut networks: BTreeMap<_, Network> = table(store, rows::NETWORK)?;
-    let mut rosters = BTreeMap::new();
+    let mut memories = BTreeMap::<_, Remembered>::new();
     for (&id, Network { credentials, .. }) in &networks {
         let no_root = || LoadError::Row(rows::NETWORK, id, "it has no root certificate".into());
         let founder = credentials.founder().ok_or_else(no_root)?;
-        rosters.insert(id, Roster::new(credentials.network, founder));
+        memories.insert(id, Roster::new(credentials.network, founder).into());
     }
     let orphan = |table, id| LoadError::Row(table, id, "its network is missing".into());
     for (id, MemberRow { network, statements }) in table(store, rows::MEMBER)? {
-        rosters.get_mut(&network).ok_or_else(|| orphan(rows::MEMBER, id))?.restore(statements);
+        let memory = memories.get_mut(&network).ok_or_else(|| orphan(rows::MEMBER, id))?;
+        memory.roster.restore(statements);
+    }
+    for (id, LeaseRow { network, client, address }) in table(store, rows::LEASE)? {
+        let memory = memories.get_mut(&network).ok_or_else(|| orphan(rows::LEASE, id))?;
+        memory.leases.push((client, address));
     }
     for (id, InviteRow { network, invite }) in table(store, rows::INVITE)? {
         let network = networks.get_mut(&network).ok_or_else(|| orphan(rows::INVITE, id))?;
@@ -57,7 +76,7 @@ pub fn load(store: &Store) -> Result<(Config, BTreeMap<Uuid, Roster>), LoadError
     for (id, network) in networks {
         config.networks.insert(network.name.clone(), Arc::new(Network { id, ..network }));
     }
-    Ok((config, rosters))
+    Ok((config, memories))
 }
 
 fn load_bridges(store: &Store, config: &mut Config) -> Result<(), LoadError> {

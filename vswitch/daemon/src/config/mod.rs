@@ -30,9 +30,9 @@ use vswitch_ports::vhost::Role;
 use vswitch_relay::Vni;
 use vswitch_workers::Pins;
 
-pub use self::load::{LoadError, load};
+pub use self::load::{LoadError, Remembered, load};
 pub use self::nat::NatSettings;
-pub use self::save::{record_changes, record_members};
+pub use self::save::{record_changes, record_leases, record_members};
 
 /// Every bridge and network, by name.
 #[derive(Clone, Default)]

@@ -1,7 +1,8 @@
 //! The configuration as rows. Bridge, Port and Interface have the column names of Open vSwitch's
-//! database; Network, Member and Invite are our own.
+//! database; Network, Member, Invite and Lease are our own.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::str::FromStr;
 
 use serde::de::DeserializeOwned;
@@ -22,6 +23,7 @@ pub const INTERFACE: &str = "Interface";
 pub const NETWORK: &str = "Network";
 pub const MEMBER: &str = "Member";
 pub const INVITE: &str = "Invite";
+pub const LEASE: &str = "Lease";
 
 const PINS: &str = "pmd-rxq-affinity";
 
@@ -61,6 +63,13 @@ pub struct InterfaceRow {
 pub struct MemberRow {
     pub network: Uuid,
     pub statements: Vec<Statement>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LeaseRow {
+    pub network: Uuid,
+    pub client: String,
+    pub address: Option<IpAddr>,
 }
 
 #[derive(Serialize, Deserialize)]

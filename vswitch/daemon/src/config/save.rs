@@ -8,9 +8,10 @@ use serde_json::Value;
 use uuid::Uuid;
 use vswitch_link::NodeId;
 use vswitch_overlay::membership::Roster;
+use vswitch_overlay::{Lease, key_of};
 use vswitch_store::Change;
 
-use super::rows::{self, BridgeRow, InviteRow, MemberRow, row_within};
+use super::rows::{self, BridgeRow, InviteRow, LeaseRow, MemberRow, row_within};
 use super::{Bridge, Config, Network};
 
 fn put(change: &mut Change, table: &str, id: Uuid, row: &impl Serialize) {
@@ -102,6 +103,26 @@ pub fn record_members(
                 put(change, rows::MEMBER, id, &MemberRow { network, statements });
             }
             None => change.delete(rows::MEMBER, id),
+        }
+    }
+}
+
+/// Writes each client's lease, and deletes the rows of those that have none.
+pub fn record_leases<'a>(
+    network: Uuid,
+    leases: impl IntoIterator<Item = (&'a str, Option<Lease>)>,
+    change: &mut Change,
+) {
+    for (client, lease) in leases {
+        let id = row_within(network, key_of(client.as_bytes()).0);
+        match lease {
+            Some(Lease { address, .. }) => put(
+                change,
+                rows::LEASE,
+                id,
+                &LeaseRow { network, client: client.to_owned(), address },
+            ),
+            None => change.delete(rows::LEASE, id),
         }
     }
 }

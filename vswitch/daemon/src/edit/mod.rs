@@ -1,19 +1,23 @@
 //! Changes to the configuration. They touch only a [`Draft`], so one that fails leaves no trace.
 
 mod bridge;
+mod charter;
 mod flow;
 mod network;
 mod overlay;
 mod port;
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
 use vswitch_api::daemon::{Batch, MAX_STEPS};
 use vswitch_api::rpc::{Outcome, success};
 use vswitch_api::{Done, Error, Kind, Request};
+use vswitch_overlay::membership::Statement;
 use vswitch_store::Change;
 
+pub use self::charter::{amended, check_networks};
 pub use self::flow::syntax_error;
 pub use self::network::contacts;
 use crate::config::Config;
@@ -24,13 +28,16 @@ pub struct Draft<'a> {
     pub config: Config,
     /// The rows that do not follow from comparing configurations: rules and members.
     pub change: Change,
+    /// The networks' new charters, which are announced once they are stored.
+    pub charters: BTreeMap<String, Statement>,
     nodes: &'a Nodes,
     now_ms: u64,
 }
 
 impl<'a> Draft<'a> {
     pub fn new(config: &Config, nodes: &'a Nodes, now_ms: u64) -> Draft<'a> {
-        Draft { config: config.clone(), change: Change::default(), nodes, now_ms }
+        let (change, charters) = Default::default();
+        Draft { config: config.clone(), change, charters, nodes, now_ms }
     }
 
     /// Carries out a request that changes nothing but the configuration.

@@ -13,8 +13,8 @@ use vswitch_overlay::membership::Roster;
 
 use super::bridge::NORMAL;
 use super::port::check_name;
-use super::{Draft, check_room, lowest_free, within};
-use crate::config::{Attachment, Network, Port, PortKind, record_members};
+use super::{Draft, check_networks, check_room, lowest_free, within};
+use crate::config::{Attachment, Network, Port, PortKind, record_leases, record_members};
 
 const MAX_NETWORKS: usize = 256;
 const MAX_ADVERTISED: usize = 8;
@@ -36,6 +36,10 @@ impl Draft<'_> {
             return Err(Kind::Exists.because(taken));
         }
         check_room("networks", self.config.networks.len(), MAX_NETWORKS)?;
+        for node in self.nodes.current() {
+            let charter = node.overlay.roster().charter();
+            check_networks(node.name(), charter, self.config.networks.len() + 1)?;
+        }
         // A token names its network, and must not be able to pick a bridge for strangers to enter.
         if !use_bridge && self.config.bridges.contains_key(name) {
             return Err(Kind::Exists.because(format!(
@@ -56,6 +60,7 @@ impl Draft<'_> {
 
     /// Adds a network whose bridge has been prepared.
     pub fn add_network(&mut self, network: Network, roster: &Roster) -> Result<(), Error> {
+        check_networks(&network.name, roster.charter(), self.config.networks.len() + 1)?;
         let own = roster.get(network.credentials.id());
         self.set_host_address(&network.name, own.and_then(|own| own.admission.address))?;
         let members = roster.all().map(|member| member.id);
@@ -74,8 +79,10 @@ impl Draft<'_> {
 
     /// Removes a network with its ports, and says whether its bridge stays.
     pub fn remove_network(&mut self, name: &str) -> Result<bool, Error> {
-        let members = self.nodes.get(name)?.stored_members();
-        record_members(self.config.network(name)?.id, None, members, &mut self.change);
+        let node = self.nodes.get(name)?;
+        record_members(node.config.id, None, node.stored_members(), &mut self.change);
+        let leases = node.overlay.lease_clients().map(|client| (client, None));
+        record_leases(node.config.id, leases, &mut self.change);
         self.config.networks.remove(name);
         let leads_there =
             |port: &Port| matches!(&port.kind, PortKind::Overlay(to) if to.network == name);
@@ -92,6 +99,7 @@ impl Draft<'_> {
     }
 
     pub(super) fn set_network(&mut self, request: NetSet) -> Result<(), Error> {
+        self.amend(&request.network, request.routing, &request.shared)?;
         let Network { listen, advertise, tuning, nat, .. } =
             self.config.network_mut(&request.network)?;
         if let Some(address) = request.listen {

@@ -6,6 +6,7 @@ use vswitch_api::overlay::{IdSet, LocatorAdd, LocatorDel, NodeAdd, NodeDel, Rout
 use vswitch_api::{Error, Kind};
 use vswitch_link::NodeId;
 use vswitch_overlay::{MAX_LOCATORS, Plan, Weighted};
+use vswitch_relay::BUILT_IN;
 
 use super::{Draft, check_room, within};
 
@@ -18,8 +19,19 @@ fn parse_ip(text: &str) -> Result<IpAddr, Error> {
     ip.map(|ip| ip.to_canonical()).ok_or_else(wrong)
 }
 
-fn cut(text: &str) -> String {
+pub(super) fn cut(text: &str) -> String {
     text.chars().take(64).collect()
+}
+
+pub(super) fn check_application(number: u8) -> Result<(), Error> {
+    match BUILT_IN.contains(&number) {
+        true => Err(Kind::Refused.because(format!(
+            "application {number} is among those of the built-in routings, {} to 255, which are \
+             chosen with `vswitch net set --routing` and `--vni-routing`",
+            BUILT_IN.start
+        ))),
+        false => Ok(()),
+    }
 }
 
 fn put<A: PartialEq>(
@@ -55,6 +67,7 @@ impl Draft<'_> {
         (network, application): (&str, u8),
         change: impl FnOnce(&mut Plan) -> Result<(), Error>,
     ) -> Result<(), Error> {
+        check_application(application)?;
         let plans = &mut self.config.network_mut(network)?.plans;
         let plan = plans.entry(application).or_default();
         change(plan)?;
@@ -70,7 +83,7 @@ impl Draft<'_> {
     ) -> Result<(), Error> {
         if application == 0 {
             return Err(Kind::Refused.because(
-                "application 0 is the ring, which keeps its own ID, nodes and routes; use 1 to 255",
+                "application 0 is the ring, which keeps its own ID, nodes and routes; use 1 to 239",
             ));
         }
         self.change_any_plan((network, application), change)
@@ -137,8 +150,13 @@ impl Draft<'_> {
         let destination = self.node_id(&request.network, &request.destination)?;
         let next_hop = self.node_id(&request.network, &request.next_hop)?;
         self.change_plan((&request.network, request.application), |plan| {
-            plan.routes.insert((destination, next_hop));
-            check_room("routes in an application", plan.routes.len() - 1, MAX_ROUTES)
+            if request.range {
+                plan.ranges.insert(destination, next_hop);
+            } else {
+                plan.routes.insert((destination, next_hop));
+            }
+            let count = plan.routes.len() + plan.ranges.len();
+            check_room("routes in an application", count - 1, MAX_ROUTES)
         })
     }
 
@@ -150,7 +168,12 @@ impl Draft<'_> {
         };
         self.change_plan((&request.network, request.application), |plan| {
             let routes = (destination, hops[0])..=(destination, hops[1]);
-            match plan.routes.extract_if(routes, |_| true).count() {
+            let is_named = |_: &NodeId, hop: &mut NodeId| (hops[0]..=hops[1]).contains(hop);
+            let removed = match request.range {
+                true => plan.ranges.extract_if(destination..=destination, is_named).count(),
+                false => plan.routes.extract_if(routes, |_| true).count(),
+            };
+            match removed {
                 0 => Err(Kind::NotFound.because("there is no such route")),
                 _ => Ok(()),
             }

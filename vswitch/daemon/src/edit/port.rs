@@ -175,6 +175,7 @@ impl Draft<'_> {
         let vni = within("vni", request.vni.take().unwrap_or(0), 0..=Vni::MAX)?;
         let (vni, application) =
             (Vni::new(vni).unwrap_or_default(), request.application.take().unwrap_or(0));
+        super::overlay::check_application(application)?;
         let flood_to = request.flood_to.take().map(|id| self.node_id(&network, &id)).transpose()?;
         if flood_to.is_some() && application == 0 {
             return Err(Kind::Invalid.because("flood_to needs an application other than 0"));

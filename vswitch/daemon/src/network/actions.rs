@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use vswitch_api::event::Event;
+use vswitch_api::event::{Event, Topic};
 use vswitch_api::rpc::success;
 use vswitch_api::{Error, Kind};
 use vswitch_link::{Course, LinkId, NodeId};
@@ -16,7 +16,7 @@ use vswitch_workers::{Command, LinkCommand, NetworkId, News};
 use super::Node;
 use super::node::{Dial, link_keys};
 use crate::Daemon;
-use crate::config::record_members;
+use crate::config::{Remembered, record_members};
 use crate::edit::Draft;
 
 /// A roster's changes wait this long, so that a burst of them is one commit. What a crash loses,
@@ -51,6 +51,10 @@ impl Daemon {
                 sent.into_iter().for_each(|(to, bytes)| node.overlay.note_traffic(to, bytes, now));
             }
             News::Relay(_, Notice::Probe(answer)) => self.hear_probe(id, answer),
+            News::Relay(_, Notice::Mail(mail)) => {
+                node.overlay.set_listening(self.server.is_followed(Topic::Key));
+                node.overlay.read(&mail, now);
+            }
             News::Relay(_, Notice::StandbyChanged(slot)) => self.change_standby(slot),
             News::Failed(_) | News::Strained => {}
         }
@@ -72,6 +76,7 @@ impl Daemon {
                 // A link's first frames must find their routes, and its first calls their carrier.
                 if self.review_nat(id) | self.take_routes(id) {
                     self.publish();
+                    self.nodes.at(id).events.drain(..).for_each(|event| self.server.tell(&event));
                 }
                 if actions.is_empty() && !self.nodes.at(id).overlay.is_stirred() {
                     break;
@@ -82,19 +87,9 @@ impl Daemon {
             self.announce(id);
             self.review_inquiries(id);
             self.review_patients(id);
+            self.review_leases(id);
             self.review_waiting(id);
         }
-    }
-
-    /// Says whether they are new.
-    fn take_routes(&mut self, id: NetworkId) -> bool {
-        let Node { overlay, published, .. } = self.nodes.at(id);
-        let current = overlay.applications();
-        let are_new = !current.iter().map(Arc::as_ptr).eq(published.iter().map(Arc::as_ptr));
-        if are_new {
-            *published = current.to_vec();
-        }
-        are_new
     }
 
     fn act(&mut self, id: NetworkId, action: Action) {
@@ -156,6 +151,10 @@ impl Daemon {
                 }
             }
             Action::Surveyed { node: member, links } => node.inquiries.note_links(member, links),
+            Action::Post(messages) => {
+                self.crew.send(0, Command::Link(id, LinkCommand::Post(messages)))
+            }
+            Action::Key(news) => self.hear_key_news(id, news),
             Action::Refused { route, reason } => node.note_refusal(route, &reason, now_ms),
         }
     }
@@ -250,7 +249,7 @@ impl Daemon {
         let (is_settled, is_alone) = (node.overlay.is_settled(), node.overlay.is_alone());
         if let Some((caller, _)) = node.joining.take_if(|(_, end)| is_settled || *end <= now_ms) {
             self.save_node(id);
-            let report = crate::report::network(&self.nodes.all[&id]);
+            let report = self.network_report(&self.nodes.all[&id]);
             self.server.answer(caller, &success(report));
         } else if let Some((caller, _, departure)) =
             node.leaving.take_if(|(_, end, _)| is_alone || *end <= now_ms)
@@ -266,7 +265,9 @@ impl Daemon {
         let node = self.nodes.all.remove(&id)?;
         let gone = Err(Kind::Unreachable.because("the network's links were closed meanwhile"));
         let patients = node.patients.iter().map(|patient| patient.caller);
-        for caller in node.inquiries.callers().chain(patients).chain(node.joining.map(|it| it.0)) {
+        let by_key = node.senders.values().map(|it| it.0).chain(node.leases.callers());
+        let others = patients.chain(by_key).chain(node.joining.map(|it| it.0));
+        for caller in node.inquiries.callers().chain(others) {
             self.server.answer(caller, &gone);
         }
         Some(node)
@@ -282,7 +283,8 @@ impl Daemon {
             }
             let sockets = sockets.remove(&config.name).ok_or(Kind::Device.because("it is moving"));
             let (id, roster) = (node.id, node.overlay.roster().clone());
-            match Node::new(config, roster, sockets, self.binder.workers, self.clock.now()) {
+            let memory = Remembered { roster, leases: node.held_leases() };
+            match Node::new(config, memory, sockets, self.binder.workers, self.clock.now()) {
                 Ok(new) => {
                     let unsaved = self.retire(id).map(|old| old.unsaved).unwrap_or_default();
                     self.nodes.insert(Node { unsaved, save_at: Some(0), ..new });

@@ -1,22 +1,24 @@
 //! What an admin does, and leaving. Each is stored before any other node hears of it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use vswitch_api::network::{Departure, Invitation, NetInvite, NetLeave};
 use vswitch_api::{Done, Error, Kind};
 use vswitch_link::Route;
 use vswitch_link::identity::random;
 use vswitch_overlay::membership::{
-    Admin, AdminError, Application, Invite, Member, Refusal, Statement, Verdict,
+    Admin, AdminError, Application, Charter, Invite, Member, Refusal, Statement, Verdict,
 };
-use vswitch_overlay::{Now, Standing, Ticket};
+use vswitch_overlay::{Standing, Ticket};
 use vswitch_store::Change;
 use vswitch_workers::NetworkId;
 
 use super::Node;
 use crate::Daemon;
 use crate::clock::{check_date, unix};
-use crate::config::record_members;
+use crate::config::{Config, record_members};
 use crate::edit::{Draft, within};
 use crate::server::Caller;
 
@@ -29,8 +31,8 @@ const OTHER_WAYS_IN: usize = 3;
 const FAREWELL_MS: u64 = 1500;
 
 impl Node {
-    fn as_admin(&self, now: Now) -> Result<Admin<'_>, Error> {
-        Admin::new(self.overlay.credentials(), self.overlay.roster(), now.wall).map_err(|fault| {
+    fn as_admin(&self, now: SystemTime) -> Result<Admin<'_>, Error> {
+        Admin::new(self.overlay.credentials(), self.overlay.roster(), now).map_err(|fault| {
             let admins = self.overlay.roster().members().filter(|member| member.is_admin());
             let names: Vec<_> = admins.take(8).map(|admin| &*admin.admission.name).collect();
             Kind::Refused.because(format!(
@@ -39,6 +41,13 @@ impl Node {
                 names.join(", ")
             ))
         })
+    }
+
+    /// Signs a new charter.
+    pub fn enact(&self, charter: Charter) -> Result<Statement, Error> {
+        self.as_admin(SystemTime::now())?
+            .enact(charter)
+            .map_err(|fault| Kind::Invalid.because(fault))
     }
 
     /// Records the rows that the roster will have once it has taken in `statements`.
@@ -54,7 +63,7 @@ impl Node {
 impl Daemon {
     pub(super) fn invite(&mut self, request: &NetInvite) -> Result<Invitation, Error> {
         let (now, node) = (self.clock.now(), self.nodes.get(&request.network)?);
-        let admin = node.as_admin(now)?;
+        let admin = node.as_admin(now.wall)?;
         check_date(now.wall, 0)?;
         let uses = within("uses", request.uses.unwrap_or(1), 1..=65_536)?;
         let lifetime = within("expires", request.expires.unwrap_or(DAY), 1..=3650 * DAY)?;
@@ -110,7 +119,7 @@ impl Daemon {
         application: &Application,
     ) -> Verdict {
         let node = &self.nodes.all[&id];
-        let admin = node.as_admin(self.clock.now()).map_err(|_| Refusal::Altered)?;
+        let admin = node.as_admin(self.clock.now().wall).map_err(|_| Refusal::Altered)?;
         let mut invite = node.config.invites.get(&application.invite).cloned();
         let grant = admin.judge(application, invite.as_mut(), ticket.via)?;
 
@@ -131,13 +140,29 @@ impl Daemon {
         decide: impl FnOnce(&Admin<'_>, &Member) -> Result<Vec<Statement>, AdminError>,
     ) -> Result<Done, Error> {
         let (now, node) = (self.clock.now(), self.nodes.get(network)?);
-        let statements = decide(&node.as_admin(now)?, node.member(target)?);
+        let statements = decide(&node.as_admin(now.wall)?, node.member(target)?);
         let statements = statements.map_err(|fault| Kind::Refused.because(fault))?;
         let Draft { config, mut change, .. } = self.draft();
         node.record(&statements, &mut change);
         self.commit(config, change)?;
         self.nodes.get_mut(network)?.overlay.announce(statements, now);
         Ok(Done {})
+    }
+
+    /// Commits a draft, and then announces its charters.
+    pub(crate) fn commit_with_charters(
+        &mut self,
+        (config, mut change): (Config, Change),
+        charters: BTreeMap<String, Statement>,
+    ) -> Result<(), Error> {
+        for (network, charter) in &charters {
+            self.nodes.get(network)?.record(std::slice::from_ref(charter), &mut change);
+        }
+        self.commit(config, change)?;
+        for (network, charter) in charters {
+            self.nodes.get_mut(&network)?.overlay.announce(vec![charter], self.clock.now());
+        }
+        Ok(())
     }
 
     pub(crate) fn leave(&mut self, caller: Caller, request: &NetLeave) -> Result<(), Error> {

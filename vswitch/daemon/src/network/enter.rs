@@ -13,7 +13,7 @@ use vswitch_link::NodeId;
 use vswitch_link::identity::{Credentials, NodeKey, Secret, random};
 use vswitch_overlay::Contact;
 use vswitch_overlay::membership::{
-    Application, Founding, Refusal, Roster, Routing, Token, check_name, found,
+    Application, Charter, Founding, Refusal, Roster, Token, check_name, found,
 };
 use vswitch_ports::UdpSockets;
 use vswitch_store::{Change, Row};
@@ -22,7 +22,7 @@ use super::{Node, guest};
 use crate::Daemon;
 use crate::clock::check_date;
 use crate::config::{NatSettings, Network};
-use crate::edit::contacts;
+use crate::edit::{amended, contacts};
 use crate::errands::Finished;
 use crate::server::Caller;
 
@@ -107,6 +107,7 @@ impl Daemon {
             routing,
             use_bridge,
             nat,
+            shared,
         } = request;
         let nat = NatSettings::default().with(&nat)?;
         self.draft().prepare_bridge(&network, use_bridge)?;
@@ -116,9 +117,7 @@ impl Daemon {
             name: name.unwrap_or_else(host_name),
             subnet: subnet.or(address).or_else(|| self.free_subnet()),
             address,
-            routing: match routing {
-                vswitch_api::network::Routing::Ring => Routing::Ring,
-            },
+            charter: amended(Charter::default(), Some(routing), &shared)?,
         };
         let (credentials, roster) = found(NodeKey(Secret::generate()), founding, now)
             .map_err(|fault| Kind::Invalid.because(fault))?;
@@ -126,7 +125,8 @@ impl Daemon {
             (contacts(&advertise)?, self.binder.choose(listen, &self.config)?);
         let membership = Membership { credentials, roster, hints: BTreeMap::new() };
         let entry = Entry { network, use_bridge, sockets, advertise, nat };
-        Ok(crate::report::network(self.enter(entry, membership, Change::default())?))
+        let id = self.enter(entry, membership, Change::default())?.id;
+        Ok(self.network_report(&self.nodes.all[&id]))
     }
 
     /// A /16 of 10/8 in which this host has no address. It is drawn at random, from above those that
@@ -170,7 +170,7 @@ impl Daemon {
         draft.add_network(network, &roster)?;
         roster.take_changed();
         let (config, workers) = (draft.config.network(&name)?.clone(), self.binder.workers);
-        let node = Node::new(config, roster, Ok(sockets), workers, self.clock.now())?;
+        let node = Node::new(config, roster.into(), Ok(sockets), workers, self.clock.now())?;
         self.commit(draft.config, draft.change)?;
         self.nodes.insert(node);
         self.follow_host();

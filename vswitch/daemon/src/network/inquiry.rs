@@ -81,10 +81,11 @@ impl Daemon {
     pub(crate) fn start_probe(
         &mut self,
         caller: Caller,
-        (network, target, application): (&str, &str, u8),
+        (network, target, application): (&str, &str, Option<u8>),
         is_traceroute: bool,
     ) -> Result<(), Error> {
         let node = self.nodes.get(network)?;
+        let application = application.unwrap_or(node.routes.choice.usual);
         if node.overlay.applications().iter().all(|other| other.number != application) {
             return Err(Kind::NotFound.because(format!("there is no application {application}")));
         }

@@ -6,9 +6,12 @@ mod announce;
 mod enter;
 mod guest;
 mod inquiry;
+mod keys;
+mod leases;
 mod nat;
 mod node;
 mod patient;
+mod routes;
 mod socket;
 
 use std::collections::BTreeMap;
@@ -19,6 +22,7 @@ use vswitch_workers::NetworkId;
 pub use self::enter::Joined;
 pub use self::nat::{Lookups, MapState, TurnState, sightings};
 pub use self::node::Node;
+pub use self::routes::Heading;
 pub use self::socket::{Binder, Resolved};
 
 /// Every network's node. One that is leaving stays here for a moment, but has no name any more.
@@ -42,7 +46,7 @@ impl Nodes {
     }
 
     /// The name of the only network.
-    fn sole(&self) -> Result<&str, Error> {
+    pub fn sole(&self) -> Result<&str, Error> {
         match self.current().map(Node::name).collect::<Vec<_>>()[..] {
             [name] => Ok(name),
             [] => {

@@ -4,22 +4,25 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use vswitch_api::event::Event;
 use vswitch_api::network::Departure;
 use vswitch_api::{Error, Kind};
 use vswitch_link::identity::{Credentials, random};
 use vswitch_link::{NodeId, Route, Tls};
-use vswitch_overlay::membership::{Member, Roster};
+use vswitch_overlay::membership::Member;
 use vswitch_overlay::{Contact, Now, Overlay, Settings, Start};
 use vswitch_ports::UdpSockets;
-use vswitch_relay::{Application, FloodLimit, Segment, Tables};
+use vswitch_relay::{FloodLimit, Segment, Tables};
 use vswitch_workers::NetworkId;
 
 use super::announce::Announcer;
 use super::inquiry::Inquiries;
+use super::leases::Leases;
 use super::nat::Nat;
 use super::patient::Patient;
+use super::routes::Routes;
 use super::socket::route_payload;
-use crate::config::Network;
+use crate::config::{Network, Remembered};
 use crate::server::Caller;
 
 /// So many refusals are logged in each period. The rest are only counted.
@@ -58,7 +61,12 @@ pub struct Node {
     pub(super) keys: Arc<vswitch_link::Settings>,
     pub(super) flood_limit: Arc<FloodLimit>,
     /// The tables that workers have.
-    pub(super) published: Vec<Arc<Application>>,
+    pub routes: Routes,
+    /// What is told once they have them.
+    pub(super) events: Vec<Event>,
+    /// The clients that wait for a receipt, by its number, each with its key.
+    pub(super) senders: BTreeMap<u64, (Caller, NodeId)>,
+    pub(super) leases: Leases,
     pub(super) unsaved: BTreeSet<NodeId>,
     pub(super) save_at: Option<u64>,
     pub(super) next_worker: usize,
@@ -86,7 +94,7 @@ fn settings(config: &Network, old: &Settings) -> Settings {
 impl Node {
     pub fn new(
         config: Arc<Network>,
-        roster: Roster,
+        Remembered { roster, leases }: Remembered,
         sockets: Result<Arc<UdpSockets>, Error>,
         workers: usize,
         now: Now,
@@ -98,9 +106,11 @@ impl Node {
             settings: settings(&config, &Settings { workers, ..Settings::default() }),
             seed: u64::from_ne_bytes(random()),
         };
+        let mut overlay = Overlay::new(start, now);
+        leases.into_iter().for_each(|(client, address)| overlay.restore_lease(client, address));
         Ok(Node {
             id: 0,
-            overlay: Overlay::new(start, now),
+            overlay,
             sockets,
             nat: Nat::new(&config.nat),
             refusals: Refusals::default(),
@@ -108,7 +118,10 @@ impl Node {
             save_error: None,
             keys: link_keys(&config.credentials)?,
             flood_limit: Arc::new(FloodLimit::new(config.tuning.flood_rate)),
-            published: Vec::new(),
+            routes: Routes::default(),
+            events: Vec::new(),
+            senders: BTreeMap::new(),
+            leases: Leases::default(),
             unsaved: BTreeSet::new(),
             save_at: None,
             next_worker: 0,
@@ -154,7 +167,9 @@ impl Node {
         let mut segments: Vec<_> = segments.filter(|_| self.leaving.is_none()).cloned().collect();
         segments.sort_by_key(|segment| (segment.application, segment.vni));
         let tables = Tables {
-            applications: self.published.clone(),
+            applications: self.routes.applications.clone(),
+            choice: self.routes.choice.clone(),
+            shaping: self.routes.shaping.clone(),
             segments,
             flood_limit: self.flood_limit.clone(),
             port: self.config.listen.port(),
@@ -175,6 +190,7 @@ impl Node {
             self.announcer.deadline(),
             self.inquiries.deadline(),
             self.nat.deadline(),
+            self.leases.deadline(),
             self.patients.iter().map(|it| it.until).min(),
         ];
         timers.into_iter().chain(waits).flatten().min()

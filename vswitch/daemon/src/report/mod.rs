@@ -4,11 +4,12 @@ mod bridge;
 mod nat;
 mod network;
 mod overlay;
+mod routing;
 mod status;
 mod trace;
 mod workers;
 
 pub use self::bridge::rule;
 pub use self::nat::relay;
-pub use self::network::network;
 pub use self::overlay::{own_id, own_locators, routes};
+pub use self::routing::{path, paths, routing};

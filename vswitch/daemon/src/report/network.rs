@@ -3,16 +3,18 @@
 use std::collections::BTreeMap;
 
 use vswitch_api::Error;
-use vswitch_api::network::{NetworkReport, Peer, PeerList, RemoteHost, Routing, Standing};
+use vswitch_api::network::{NetworkReport, Peer, PeerList, RemoteHost, Standing};
 use vswitch_link::{LinkId, LinkStats};
-use vswitch_overlay::membership::Member;
+use vswitch_overlay::membership::{Member, Routing};
 use vswitch_overlay::{Adjacency, Tuning};
+use vswitch_relay::BUILT_IN;
 
 use crate::Daemon;
 use crate::network::Node;
 
-pub fn network(node: &Node) -> NetworkReport {
-    let overlay = &node.overlay;
+/// `networks` is how many this node is in.
+fn network(node: &Node, networks: usize) -> NetworkReport {
+    let (overlay, charter) = (&node.overlay, node.overlay.roster().charter());
     let own = overlay.roster().get(overlay.id()).map(|own| &own.admission);
     let Tuning { successors, long_links, demand_up, demand_down, demand_idle, flood_rate, lanes } =
         node.config.tuning;
@@ -22,9 +24,10 @@ pub fn network(node: &Node) -> NetworkReport {
         id: overlay.id().to_string(),
         address: own.and_then(|own| own.address).map(|address| address.to_string()),
         subnet: own.and_then(|own| own.subnet).map(|subnet| subnet.to_string()),
-        routing: match own.map(|own| own.routing).unwrap_or_default() {
-            vswitch_overlay::membership::Routing::Ring => Routing::Ring,
-        },
+        routing: super::routing(charter.routing),
+        reflector: overlay.reflector().map(|id| node.name_of(id)),
+        shared: super::routing::settings(charter),
+        warnings: super::routing::warnings(node, networks),
         standing: match overlay.standing() {
             vswitch_overlay::Standing::Member => Standing::Member,
             vswitch_overlay::Standing::Left => Standing::Left,
@@ -53,13 +56,14 @@ pub fn network(node: &Node) -> NetworkReport {
 /// `links` are the figures of every link with the member.
 fn peer(node: &Node, member: &Member, adjacency: Option<&Adjacency>, links: &[LinkStats]) -> Peer {
     let sum = |figure: fn(&LinkStats) -> u64| links.iter().map(figure).sum::<u64>();
-    let (sent, own) = (sum(|link| link.sent_packets), node.overlay.id());
-    let ring = node.overlay.applications().first().filter(|_| member.is_active());
-    let next_hop =
-        ring.and_then(|ring| ring.rib.next_hops(member.id).first()).filter(|&&hop| hop != own);
-    let is_pinned = node.overlay.applications().iter().skip(1).any(|application| {
-        application.lib.locators().any(|(_, locator)| locator.member == member.id)
-    });
+    let sent = sum(|link| link.sent_packets);
+    let routing = Routing::of_application(node.routes.choice.usual).filter(|_| member.is_active());
+    let heading = routing.and_then(|routing| node.routes.heading(routing, member.id));
+    let next_hop = heading.map(|heading| heading.via.first().copied().unwrap_or(member.id));
+    let mut planned =
+        node.overlay.applications().iter().filter(|it| (1..BUILT_IN.start).contains(&it.number));
+    let is_pinned =
+        planned.any(|it| it.lib.locators().any(|(_, locator)| locator.member == member.id));
     let kind = adjacency.map(|it| it.role.name()).or(is_pinned.then_some("pinned"));
     let relay = adjacency.and_then(|it| super::relay(node, it.course));
     Peer {
@@ -76,7 +80,7 @@ fn peer(node: &Node, member: &Member, adjacency: Option<&Adjacency>, links: &[Li
             .map_or("none", |_| if relay.is_some() { "relayed" } else { "direct" })
             .to_owned(),
         kind: kind.map(str::to_owned),
-        next_hop: next_hop.map(|&hop| node.name_of(hop)),
+        next_hop: next_hop.map(|hop| node.name_of(hop)),
         remote: adjacency.filter(|_| relay.is_none()).map(|it| it.course.route.to_string()),
         relay,
         lanes: node.overlay.lanes_to(member.id).len(),
@@ -92,12 +96,16 @@ fn peer(node: &Node, member: &Member, adjacency: Option<&Adjacency>, links: &[Li
 }
 
 impl Daemon {
+    pub(crate) fn network_report(&self, node: &Node) -> NetworkReport {
+        network(node, self.config.networks.len())
+    }
+
     pub(crate) fn networks(&self) -> Vec<NetworkReport> {
         self.config
             .networks
             .keys()
             .filter_map(|name| self.nodes.get(name).ok())
-            .map(network)
+            .map(|node| self.network_report(node))
             .collect()
     }
 
@@ -133,11 +141,16 @@ impl Daemon {
         let (node, mut hosts) = (self.nodes.get(network)?, Vec::new());
         for (port, segment) in self.devices.segments(network) {
             let own = super::overlay::id_in(node, segment.application);
+            let mut ips = BTreeMap::<_, Vec<_>>::new();
+            for seen in segment.addresses(self.clock.ms()) {
+                ips.entry((seen.vlan, seen.mac.to_bits())).or_default().push(seen.ip.to_string());
+            }
             let remote = segment.hosts(self.clock.ms()).into_iter().filter(|(.., at)| *at != own);
             hosts.extend(remote.map(|(vlan, mac, at)| RemoteHost {
                 port: port.name.clone(),
                 vlan,
                 mac: mac.to_string(),
+                ips: ips.remove(&(vlan, mac.to_bits())).unwrap_or_default(),
                 node: node.name_of(at),
             }));
         }

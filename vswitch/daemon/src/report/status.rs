@@ -119,6 +119,7 @@ impl Daemon {
         let looped = node.looped.as_ref().filter(|(then, _)| now.ms < then + LOOP_MEMORY_MS);
         troubles.extend(looped.map(|(_, why)| why.clone()));
         troubles.extend(super::nat::troubles(node));
+        troubles.extend(super::routing::warnings(node, self.config.networks.len()));
         for clash in overlay.roster().clashes() {
             let (over, first, second) = (clash.over, clash.first, clash.second);
             troubles.push(format!(

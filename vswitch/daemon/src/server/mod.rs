@@ -126,10 +126,14 @@ impl Server {
     }
 
     pub fn subscribe(&mut self, caller: Caller, topics: Vec<Topic>) {
-        let all = || vec![Topic::Port, Topic::Peer, Topic::Rule];
+        let all = || Topic::all().to_vec();
         if let Some(client) = self.clients.get_mut(&caller) {
             client.topics = if topics.is_empty() { all() } else { topics };
         }
+    }
+
+    pub fn is_followed(&self, topic: Topic) -> bool {
+        self.clients.values().any(|client| client.topics.contains(&topic))
     }
 
     pub fn tell(&mut self, event: &Event) {

@@ -188,7 +188,8 @@ impl Node {
             searches: config.nat.birthday,
         };
         let neighbours = overlay.uncarried_neighbours().collect();
-        Situation { offer, neighbours, carry_limit: nat.carry_limit.clone() }
+        let (carry_limit, sounding) = (nat.carry_limit.clone(), overlay.sounding_period());
+        Situation { offer, neighbours, carry_limit, sounding }
     }
 }
 

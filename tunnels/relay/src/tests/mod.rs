@@ -11,6 +11,8 @@ use vswitch_packet::{DropCounts, DropReason, Frame, Mac, Pool};
 
 use super::*;
 
+mod planes;
+
 const NOWHERE: [u32; 0] = [];
 
 #[derive(Default)]
@@ -66,13 +68,9 @@ impl Net {
             application.rib.add(id(serial), id(serial));
         }
         routes.iter().for_each(|&(to, via)| application.rib.add(id(to), id(via)));
-        let tables = Tables {
-            applications: vec![Arc::new(application)],
-            segments: vec![Arc::new(Segment::new(0, Vni::default(), group.map(id), 0))],
-            flood_limit: Arc::new(FloodLimit::new(400)),
-            port: 7447,
-            network_tag: 1,
-        };
+        let segment = Arc::new(Segment::new(0, Vni::default(), group.map(id), 0));
+        let mut tables = Tables::new(vec![segment], Arc::new(FloodLimit::new(400)), 7447);
+        tables.applications.push(Arc::new(application));
         self.nodes.insert(node, tables);
     }
 
