@@ -22,6 +22,17 @@ pub struct Metric {
     pub guarded: bool,
 }
 
+/// A chart of lines, whose points trials yield.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Plot {
+    /// What it shows.
+    pub title: &'static str,
+    /// The horizontal axis, with its unit.
+    pub x: &'static str,
+    /// The vertical one.
+    pub y: &'static str,
+}
+
 /// The direction in which a metric improves.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]

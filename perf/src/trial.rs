@@ -5,9 +5,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
+use serde::Serialize;
 use vswitch_lab::{Lab, Nat};
 
-use crate::metric::Metric;
+use crate::metric::{Metric, Plot};
 use crate::options::OwnWorkload;
 
 /// The setting of a trial.
@@ -38,8 +39,19 @@ pub struct Sample {
     pub round_trips: Vec<Duration>,
     /// Every time that two sites were joined.
     pub meetings: Vec<Meeting>,
+    /// Every line that was traced.
+    pub traces: Vec<(Plot, Trace)>,
     /// The congestion control that the TCP sender used.
     pub congestion: Option<String>,
+}
+
+/// One line of a plot. Every round has its points at the same places on the horizontal axis.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Trace {
+    /// Its name in the legend.
+    pub name: String,
+    /// From left to right.
+    pub points: Vec<(f64, f64)>,
 }
 
 /// What came of joining two sites behind NATs. The times count from the second one's start.
@@ -57,6 +69,12 @@ impl Sample {
     /// Adds a value.
     pub fn with(mut self, metric: Metric, value: f64) -> Self {
         self.values.insert(metric.key, value);
+        self
+    }
+
+    /// Adds a line to a plot.
+    pub fn tracing(mut self, plot: Plot, name: impl ToString, points: Vec<(f64, f64)>) -> Self {
+        self.traces.push((plot, Trace { name: name.to_string(), points }));
         self
     }
 }

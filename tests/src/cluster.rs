@@ -15,6 +15,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
+use crate::emulator::{Conditions, Emulator};
 use crate::error::{Error, Result};
 use crate::{Host, Lab, Launch, Switch, wait};
 
@@ -109,6 +110,22 @@ impl<'a> Cluster<'a> {
         Ok(())
     }
 
+    /// Takes the traffic between two machines off the router, and over an emulated cable.
+    pub fn bypass(&self, [one, other]: [usize; 2], conditions: Conditions) -> Result<Emulator> {
+        let (one, other) = (&self.nodes[one], &self.nodes[other]);
+        let cable =
+            Emulator::new((&one.host, &other.name), (&other.host, &one.name), conditions, 1)?;
+        for (near, Node { name, host, underlay, .. }) in [(one, other), (other, one)] {
+            // A fixed neighbour entry, so that the path works again the moment the cable does.
+            let (mac, source) = (host.mac(&near.name)?, &near.underlay);
+            near.host.sh(&format!(
+                "ip neigh add {underlay} lladdr {mac} dev {name}
+                 ip route add {underlay} dev {name} src {source}"
+            ))?;
+        }
+        Ok(cable)
+    }
+
     /// The machines whose daemons run.
     pub fn running(&self) -> Vec<&Node> {
         self.nodes.iter().filter(|node| node.is_running()).collect()
@@ -163,6 +180,19 @@ impl Node {
     pub fn neighbours(&self) -> Result<BTreeSet<String>> {
         let linked = self.peers()?.into_iter().filter(|peer| peer["link"] != "none");
         Ok(linked.filter_map(|peer| Some(peer["name"].as_str()?.to_owned())).collect())
+    }
+
+    /// Its first entry for another member in `route list`, or null.
+    pub fn route_to(&self, other: &Node) -> Result<Value> {
+        let routes = self.switch.ask("route.list", json!({}))?;
+        let mut all = routes.as_array().into_iter().flatten();
+        Ok(all.find(|route| route["name"] == *other.name).cloned().unwrap_or_default())
+    }
+
+    /// Whether its frames for another member are sent by way of these.
+    pub fn goes_via(&self, stops: &[&Node], other: &Node) -> Result<bool> {
+        let names: Vec<_> = stops.iter().map(|stop| &stop.name).collect();
+        Ok(self.route_to(other)?["path"]["via"] == json!(names))
     }
 
     /// The links that a probe crosses to another node, if it gets there and its answer back.

@@ -1,6 +1,7 @@
 //! The results of a run, and the three forms that they are written in.
 
 mod chart;
+mod curves;
 mod grid;
 mod outcome;
 mod regression;

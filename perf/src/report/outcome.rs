@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::curves::Curves;
 use super::grid::Grid;
 use super::regression::Change;
 use super::statistics::{Percentiles, Summary};
@@ -29,6 +30,8 @@ pub struct Outcome {
     pub round_trips_us: Vec<Of<Percentiles>>,
     /// Each subject that joined sites behind NATs.
     pub grids: Vec<Of<Grid>>,
+    /// The plots that vswitch traced.
+    pub plots: Vec<Curves>,
     /// Subjects that would have taken part if they were installed.
     pub absent: Vec<Absence>,
     /// Trials that yielded nothing.
@@ -123,6 +126,11 @@ impl Outcome {
             grids: by_subject(samples, |samples| {
                 Grid::of(samples.iter().flat_map(|it| &it.meetings))
             }),
+            plots: samples
+                .iter()
+                .filter(|(subject, _)| subject.role == Role::Product)
+                .flat_map(|(_, samples)| Curves::of(samples))
+                .collect(),
             ..Self::default()
         }
     }

@@ -7,6 +7,9 @@
 //! | `d` | The first link from `a` goes down. |
 //! | `g` | A guest's message. |
 //! | `F`, `A` | News of a claim that the founder, or `a`, has signed. |
+//! | `r` | A race's slip from `a`, by way of `b`, in hexadecimal. |
+//! | `k` | A message from `a` to a key that the founder owns. A tab stands for a newline. |
+//! | `l` | The founder seeks a lease for this client. |
 //! | any other | Time passes: a tenth of a second for each byte. |
 
 #![no_main]
@@ -18,8 +21,9 @@ use serde_json::{Value, json};
 use vswitch_fuzz::network::{NETWORK, founded, invite, sign};
 use vswitch_link::identity::Credentials;
 use vswitch_link::{Event, LinkId, MAX_MESSAGE, Route};
-use vswitch_overlay::membership::Admin;
+use vswitch_overlay::membership::{Admin, Routing};
 use vswitch_overlay::{Action, Now, Overlay, Start};
+use vswitch_relay::Mail;
 
 fuzz_target!(|text: &str| {
     let (mut node, [a, b]) = (Node::new(), &NETWORK.members);
@@ -51,6 +55,13 @@ fuzz_target!(|text: &str| {
             }
             ("F", claim) => node.hear(2, b, &news(&NETWORK.founder, claim)),
             ("A", claim) => node.hear(2, b, &news(a, claim)),
+            ("r", hex) => {
+                let digits: Vec<_> = hex.chars().filter_map(|it| it.to_digit(16)).collect();
+                let bytes = digits.as_chunks().0.iter().map(|[high, low]| (high << 4 | low) as u8);
+                node.read(Routing::Race, bytes.collect());
+            }
+            ("k", message) => node.read(Routing::Chord, message.replace('\t', "\n").into()),
+            ("l", client) => _ = node.overlay.seek_lease(client),
             _ => {
                 node.ms += 100 * line.len() as u64;
                 node.settle();
@@ -97,6 +108,14 @@ impl Node {
                 bytes: message.into(),
             });
         }
+    }
+
+    fn read(&mut self, routing: Routing, bytes: Vec<u8>) {
+        let ([from, by], to) = (NETWORK.members.each_ref().map(Credentials::id), self.overlay.id());
+        let (application, at_ms) = (routing.application(), self.ms);
+        let mail = Mail { application, from, to, by: Some(by), hops: 2, at_ms, bytes };
+        self.overlay.read(&mail, at(self.ms));
+        self.settle();
     }
 
     fn handle(&mut self, event: Event) {

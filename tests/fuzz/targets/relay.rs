@@ -9,14 +9,16 @@ use vswitch_fuzz::{Input, frames};
 use vswitch_link::{Label, LinkId, NodeId, Parcel};
 use vswitch_packet::{DropCounts, Frame, Pool};
 use vswitch_relay::{
-    Application, FloodBound, FloodLimit, Header, Locator, Notice, Output, Relay, Segment, Tables,
-    Vni,
+    Application, Cargo, Choice, FloodBound, FloodLimit, Header, Locator, Notice, Output, Relay,
+    Segment, Tables, Vni,
 };
 
 /// IDs are below 8, so that an input often names a node that exists.
 const OWN: NodeId = NodeId(3);
 const NEIGHBOURS: [u32; 3] = [1, 4, 6];
 const GROUP: NodeId = NodeId(7);
+/// A built-in routing, behind which the ring stands.
+const PLANE: u8 = 242;
 const NETWORK_TAG: u64 = 1;
 
 /// The neighbour and the header of each parcel sent.
@@ -71,7 +73,10 @@ fn makes_progress(received: Option<Header>, Sent(sent): &Sent) {
             (Some(_), None) => panic!("a flood lost its bound"),
             (None, Some(_)) => assert!(header.rerouted),
             (None, None) => {
-                assert!(header.ttl < received.ttl || header.probe && header.source == OWN)
+                assert!(
+                    header.ttl < received.ttl
+                        || header.cargo == Cargo::Probe && header.source == OWN
+                )
             }
         }
     }
@@ -81,13 +86,15 @@ fn label(input: &mut Input) -> Label {
     let [flags, ttl, destination, source, bound] = [(); 5].map(|()| input.byte());
     let node = |byte: u8| NodeId((byte % 8).into());
     let header = Header {
-        application: flags >> 7,
+        application: [0, 1, PLANE, PLANE][usize::from(flags >> 6)],
         ttl,
-        probe: flags & 2 != 0,
+        cargo: [Cargo::Frame, Cargo::Probe, Cargo::Message, Cargo::Frame]
+            [usize::from(flags >> 3 & 3)],
         rerouted: flags & 4 != 0,
         destination: node(destination),
         source: node(source),
         bound: (flags & 1 != 0).then_some(FloodBound(node(bound))),
+        stops: (flags & 3 == 2).then_some(node(bound)).into(),
         ..Header::default()
     };
     let mut bytes = header.label().to_vec();
@@ -104,7 +111,7 @@ fn beacon(segment: &Segment, input: &mut Input) -> Frame {
     frame
 }
 
-/// Application 0 floods within bounds, and application 1 to a group.
+/// Application 0 floods within bounds, and application 1 to a group. The third has paths and ranges.
 fn tables() -> Tables {
     let application = |number| {
         let mut application = Application { number, id: OWN, ..Application::default() };
@@ -117,14 +124,20 @@ fn tables() -> Tables {
         }
         application.rib.add(GROUP, OWN);
         application.rib.add(NodeId(5), NodeId(4));
+        if number == PLANE {
+            application.rib.add_path(NodeId(6), Some(NodeId(4)).into());
+            application.rib.add_range(NodeId(2), OWN);
+            application.rib.add_range(NodeId(8), NodeId(6));
+            (application.everyone, application.learns_addresses) = (Some(GROUP), true);
+        }
         Arc::new(application)
     };
     let segment = |number, group| Arc::new(Segment::new(number, Vni::default(), group, 0));
+    let segments = vec![segment(0, None), segment(1, Some(GROUP))];
     Tables {
-        applications: vec![application(0), application(1)],
-        segments: vec![segment(0, None), segment(1, Some(GROUP))],
-        flood_limit: Arc::new(FloodLimit::new(40)),
-        port: 1000,
+        applications: [0, 1, PLANE].map(application).into(),
+        choice: Choice { usual: PLANE, exceptions: Vec::new() },
         network_tag: NETWORK_TAG,
+        ..Tables::new(segments, Arc::new(FloodLimit::new(40)), 1000)
     }
 }

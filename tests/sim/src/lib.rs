@@ -34,3 +34,4 @@ mod underlay;
 pub use network::{LinkChange, Network};
 pub use traffic::FrameNo;
 pub use underlay::{Conditions, Stretch};
+pub use vswitch_overlay::membership::Routing;

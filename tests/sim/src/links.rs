@@ -141,12 +141,12 @@ impl Links {
 
     pub fn send_parcel(&mut self, link: LinkId, parcel: Parcel, now: u64) {
         let end = link.serial as usize;
-        if self.ends[end].stage == Stage::Up && !self.underlay.loses() {
+        let (from, to) = (self.ends[end].machine, self.ends[end ^ 1].machine);
+        if self.ends[end].stage == Stage::Up && !self.underlay.loses_between(from, to) {
             let copy = || Parcel { label: parcel.label, frame: parcel.frame.clone() };
             for parcel in self.underlay.makes_mischief().then(copy).into_iter().chain([parcel]) {
                 self.parcels_in_flight += usize::from(is_traffic(&parcel));
-                let delay =
-                    self.underlay.draw_delay(self.ends[end].machine, self.ends[end ^ 1].machine);
+                let delay = self.underlay.draw_delay(from, to);
                 self.agenda.add(now + delay, (end ^ 1, Step::Parcel(Box::new(parcel))));
             }
         }

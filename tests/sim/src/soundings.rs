@@ -50,7 +50,9 @@ impl Network {
             if links.carries_to(link).is_none() || !links.underlay.reaches(far, machine) {
                 path.due_at = 0;
                 self.timers.add(now.ms + rtt_ms + FAILURE_MS, (machine, Timer::Silence(link)));
-            } else if links.underlay.loses() || links.underlay.loses() {
+            } else if links.underlay.loses_between(machine, far)
+                || links.underlay.loses_between(far, machine)
+            {
                 path.lost = path.lost.saturating_add(1);
             } else if path.due_at <= now.ms {
                 let sounding =

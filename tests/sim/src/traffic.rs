@@ -2,7 +2,7 @@
 
 use vswitch_link::{LinkId, NodeId, Parcel};
 use vswitch_packet::{DropCounts, Frame, Mac, Pool};
-use vswitch_relay::{INITIAL_TTL, Mail, Notice, Output, ProbeAnswer, ProbeOutcome, Relay};
+use vswitch_relay::{INITIAL_TTL, Mail, Message, Notice, Output, ProbeAnswer, ProbeOutcome, Relay};
 
 use crate::Network;
 use crate::network::Timer;
@@ -136,6 +136,11 @@ impl Network {
     /// Has a machine's host send a broadcast, and returns at once.
     pub fn broadcast(&mut self, from: usize) -> FrameNo {
         self.emit(from, Mac::BROADCAST, LEAST_FRAME)
+    }
+
+    /// Sends any message through the data plane, as a faulty member might.
+    pub fn post(&mut self, from: usize, message: &Message) {
+        self.with_relay(from, |relay| relay.post(message));
     }
 
     /// How many copies of a frame each machine's bridge has had so far.

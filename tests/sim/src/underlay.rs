@@ -34,6 +34,8 @@ pub struct Stretch {
     pub delay_ms: u64,
     /// A frame's or a probe's delay is drawn evenly from this share below that to this share above.
     pub jitter: f64,
+    /// The share of frames and probes that it loses, beyond what the [`Conditions`] do.
+    pub loss: f64,
     /// Nothing passes.
     pub is_dark: bool,
 }
@@ -106,6 +108,12 @@ impl Underlay {
         self.stations[to].running
             && self.stations[from].side == self.stations[to].side
             && self.stretches.get(&(from, to)).is_none_or(|stretch| !stretch.is_dark)
+    }
+
+    /// Draws the fate of one frame or probe.
+    pub fn loses_between(&mut self, from: usize, to: usize) -> bool {
+        let loss = self.stretches.get(&(from, to)).map_or(0.0, |stretch| stretch.loss);
+        self.loses() || loss > 0.0 && self.rng.f64() < loss
     }
 
     /// Draws the fate of one packet.

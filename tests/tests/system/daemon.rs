@@ -113,7 +113,7 @@ fn settings_that_cannot_be_carried_out_are_refused_by_name() -> Result<()> {
         ("port add br0 x --type vxlan", "vxlan"),
         ("port add br0 x --type null --path /x", "path"),
         ("port add br0 x --type null --mtu 9000", "mtu"),
-        ("net create lab --routing chord", "chord"),
+        ("net create lab --pool 10.9.0.0/24", "pool"),
         ("flow add br0 'ip,actions=ct(commit)'", "ct"),
     ] {
         assert_says!(switch.refusal(command)?, name);

@@ -1,17 +1,9 @@
 //! The shared data plane: VNIs, several networks, and tables filled from outside.
 
 use serde_json::json;
-use vswitch_lab::{Lab, Node, Result, Traffic, Wire, until};
+use vswitch_lab::{Lab, Result, Traffic, Wire, until};
 
 use crate::rigs::*;
-
-/// Gives a node a bridge, whose only way out is an overlay port with these options.
-fn attach(node: &Node, bridge: &str, options: &str) -> Result<()> {
-    node.switch.configure(&format!(
-        "bridge add {bridge}
-         port add {bridge} {bridge}-up --type overlay --network lab {options}"
-    ))
-}
 
 #[test]
 fn vnis_are_isolated() -> Result<()> {

@@ -4,8 +4,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use serde_json::Value;
-use vswitch_lab::{Cluster, Host, Lab, Process, Result, Switch, binary, observe_for, until};
+use serde_json::{Value, json};
+use vswitch_lab::{
+    Cluster, Control, Host, Lab, Node, Process, Result, Switch, binary, observe_for, until,
+};
 use vswitch_packet::Mac;
 use vswitch_packet::build::Packet;
 
@@ -56,6 +58,34 @@ pub fn network<'a>(lab: &'a Lab, size: usize, settings: &str) -> Result<Cluster<
     let mut cluster = Cluster::new(lab, &binary()?)?;
     cluster.grow(size, settings)?;
     Ok(cluster)
+}
+
+/// A network of `size` members, whose founder gave these options of `net set` before the others came.
+pub fn network_sharing<'a>(lab: &'a Lab, size: usize, shared: &str) -> Result<Cluster<'a>> {
+    let mut cluster = network(lab, 1, shared)?;
+    cluster.grow(size - 1, "")?;
+    until_connected(&cluster)?;
+    Ok(cluster)
+}
+
+/// Gives a node a bridge, whose only way out is an overlay port with these options.
+pub fn attach(node: &Node, bridge: &str, options: &str) -> Result<()> {
+    node.switch.configure(&format!(
+        "bridge add {bridge}
+         port add {bridge} {bridge}-up --type overlay --network lab {options}"
+    ))
+}
+
+/// A connection that gets the events of one topic.
+pub fn subscribed(switch: &Switch, topic: &str) -> Result<Control> {
+    let mut control = switch.control()?;
+    assert!(control.call("subscribe", json!({"events": [topic]}))?["error"].is_null());
+    Ok(control)
+}
+
+/// Waits for an event that `wanted` accepts.
+pub fn event(control: &mut Control, wanted: impl Fn(&Value) -> bool) -> Result<Value> {
+    until("an event", || Ok(control.receive()?.map(|mut it| it["params"].take()).filter(&wanted)))
 }
 
 /// Waits until each running node gets an answer from every other.

@@ -2,12 +2,17 @@
 //!
 //! No peer does this work, so these scenarios have one subject, and targets of their own.
 
+pub mod chord;
 pub mod churn;
 pub mod demand;
+pub mod detour;
 pub mod entry;
 pub mod failure;
 pub mod hops;
+pub mod leases;
 pub mod mixed;
+pub mod paths;
+pub mod probing;
 pub mod relay;
 pub mod simulated;
 
@@ -29,6 +34,15 @@ fn product_only(subject: &Subject, run: fn(&Trial) -> Result<Sample>) -> Option<
 fn settled<'a>(trial: &Trial<'a>, size: usize, settings: &str) -> Result<Cluster<'a>> {
     let mut cluster = Cluster::new(trial.lab, trial.vswitch)?;
     cluster.grow(size, settings)?;
+    cluster.settle()?;
+    Ok(cluster)
+}
+
+/// The same, but these options are the whole network's.
+fn sharing<'a>(trial: &Trial<'a>, size: usize, shared: &str) -> Result<Cluster<'a>> {
+    let mut cluster = Cluster::new(trial.lab, trial.vswitch)?;
+    cluster.grow(1, shared)?;
+    cluster.grow(size - 1, "")?;
     cluster.settle()?;
     Ok(cluster)
 }

@@ -90,7 +90,7 @@ pub fn route_changes(seed: u64, routing: Routing, are_both_detours: bool) -> usi
     let nodes = if are_both_detours { 4 } else { 3 };
     let mut network =
         Network::chartered(seed, Conditions::WAN, nodes, Charter::with_routing(routing));
-    let shaky = |delay_ms| Stretch { delay_ms, jitter: 0.2, is_dark: false };
+    let shaky = |delay_ms| Stretch { jitter: 0.2, ..Stretch::of(delay_ms) };
     network.set_path(0, 1, shaky(if are_both_detours { 100 } else { 40 }));
     for relay in 2..nodes {
         (0..2).for_each(|end| network.set_path(end, relay, shaky(20)));

@@ -1,12 +1,17 @@
 //! The overlay's behaviour, on virtual time.
 
+mod chord;
+mod detours;
 mod faults;
 mod flood;
+mod leases;
 mod locators;
 mod membership;
+mod planes;
 mod ring;
 
 use vswitch_overlay::Tuning;
+use vswitch_overlay::membership::{Charter, Routing};
 use vswitch_sim::{Conditions, Network};
 
 /// The seeds of a property. `VSWITCH_SIM_SEEDS` asks for more than the usual number.
@@ -24,6 +29,16 @@ fn settled(seed: u64, conditions: Conditions, tunings: &[Tuning]) -> Network {
     let mut network = Network::quick_start(seed, conditions, tunings);
     network.settle();
     network
+}
+
+fn chartered(seed: u64, nodes: usize, charter: Charter) -> Network {
+    let mut network = Network::chartered(seed, Conditions::WAN, nodes, charter);
+    network.settle();
+    network
+}
+
+fn routed(seed: u64, nodes: usize, routing: Routing) -> Network {
+    chartered(seed, nodes, Charter::with_routing(routing))
 }
 
 /// A settled network whose nodes have joined one by one, each by way of the one before.

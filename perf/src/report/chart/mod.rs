@@ -1,4 +1,6 @@
-//! The report as SVG: a panel of bars for each metric that has a target or a rival.
+//! The report as SVG: a panel of bars for each metric that has a target or a rival, and the plots.
+
+mod lines;
 
 use svg::node::element::{Group, Line, Rectangle, Text};
 use svg::{Document, Node};
@@ -31,7 +33,10 @@ pub fn draw(report: &Report) -> String {
     for outcome in &report.scenarios {
         page.section(outcome);
     }
-    page.line("Bars are medians; whiskers run from the least to the greatest round.", FAINT);
+    page.line(
+        "Bars and lines are medians; whiskers run from the least to the greatest round.",
+        FAINT,
+    );
     page.line(&report.machine.to_string(), FAINT);
     let (width, height) = (2.0 * MARGIN + COLUMNS as f64 * PANEL_WIDTH, page.y + MARGIN);
     Document::new()
@@ -63,19 +68,22 @@ impl Page {
         let telling = |it: &&Comparison| it.metric.target.is_some() || it.subjects.len() > 1;
         let comparisons: Vec<_> = outcome.metrics.iter().filter(telling).collect();
         for side_by_side in comparisons.chunks(COLUMNS) {
-            self.panels(side_by_side);
+            let bars = side_by_side.iter().map(|it| it.subjects.len()).max().unwrap_or_default();
+            // A title above the bars, and the target's label below.
+            self.panels(side_by_side.iter().map(|it| panel(it)), (bars + 2) as f64 * ROW);
+        }
+        for side_by_side in outcome.plots.chunks(COLUMNS) {
+            self.panels(side_by_side.iter().map(lines::panel), lines::HEIGHT);
         }
         self.y += ROW;
     }
 
-    fn panels(&mut self, comparisons: &[&Comparison]) {
-        for (column, comparison) in comparisons.iter().enumerate() {
+    fn panels(&mut self, panels: impl Iterator<Item = Group>, height: f64) {
+        for (column, panel) in panels.enumerate() {
             let (x, y) = (MARGIN + column as f64 * PANEL_WIDTH, self.y + ROW / 4.0);
-            self.content.append(panel(comparison).set("transform", format!("translate({x} {y})")));
+            self.content.append(panel.set("transform", format!("translate({x} {y})")));
         }
-        let bars = comparisons.iter().map(|it| it.subjects.len()).max().unwrap_or_default();
-        // A title above the bars, and the target's label below.
-        self.y += (bars + 2) as f64 * ROW + ROW / 4.0;
+        self.y += height + ROW / 4.0;
     }
 
     fn line(&mut self, words: &str, colour: &str) {
