@@ -2,6 +2,14 @@
 
 use crate::port::Toggle;
 
+/// JSON would turn any other number into null, which leaves a setting as it is.
+fn finite(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|number: &f64| number.is_finite())
+        .ok_or("it is not a number such as 0.5")
+}
+
 choices! {
     /// How a network routes.
     #[derive(Default)]
@@ -29,10 +37,10 @@ parameters! {
         #[serde(default)]
         pub vni_routing: Vec<String>,
         /// The weight of a path's newest rank in its mean: SRON's α. 0.1 at first.
-        #[arg(long, value_name = "WEIGHT")]
+        #[arg(long, value_name = "WEIGHT", value_parser = finite)]
         pub race_alpha: Option<f64>,
         /// How many times better a path must rank to be taken: SRON's β. 1.3 at first.
-        #[arg(long, value_name = "RATIO")]
+        #[arg(long, value_name = "RATIO", value_parser = finite)]
         pub race_beta: Option<f64>,
         /// The time between races to each member. 0, as at first, follows the network's size.
         #[arg(long, value_name = "MILLISECONDS")]

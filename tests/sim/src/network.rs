@@ -199,9 +199,12 @@ impl Network {
 
     /// Sends any bytes to a neighbour as a control message, as a faulty member might.
     pub fn send_message(&mut self, from: usize, to: usize, bytes: &[u8]) {
+        self.links.send_message(self.link_between(from, to), bytes.to_vec(), self.now_ms);
+    }
+
+    pub(crate) fn link_between(&self, from: usize, to: usize) -> LinkId {
         let adjacency = self.overlay(from).adjacencies().find(|link| link.peer == self.id(to));
-        let link = adjacency.expect("the two are neighbours").link;
-        self.links.send_message(link, bytes.to_vec(), self.now_ms);
+        adjacency.expect("the two are neighbours").link
     }
 
     /// Lets time pass.

@@ -65,6 +65,14 @@ impl Network {
         self.with_overlay(machine, |_, _| {});
     }
 
+    /// Tells a machine anything of its link to a neighbour, as a faulty clock might.
+    pub fn mislead(&mut self, machine: usize, neighbour: usize, sounding: Sounding) {
+        let link = self.link_between(machine, neighbour);
+        self.with_overlay(machine, |overlay, now| {
+            overlay.handle(Event::Sounded { link, sounding }, now)
+        });
+    }
+
     pub(crate) fn fall_silent(&mut self, machine: usize, link: LinkId) {
         let path = self.machines[machine].process().and_then(|it| it.soundings.paths.get(&link));
         if path.is_some_and(|path| path.due_at == 0) {

@@ -43,11 +43,11 @@ fn the_command_line_listens_and_the_longest_message_arrives_whole() -> Result<()
     let lab = Lab::new()?;
     let cluster = network_sharing(&lab, 2, "--vni-routing 9=chord")?;
     let [near, far] = [0, 1].map(|at| &cluster.nodes[at]);
-    let listener = far.host.start(&far.switch.launch().command("key listen lab"))?;
+    let listener = far.host.start(&far.switch.launch().command("key listen lab --json"))?;
     let send = format!("key send lab n1 --raw {}", "x".repeat(8192));
     until("a listener", || Ok((near.switch.json(&send)?["heard"] == true).then_some(())))?;
     let line = format!(r#""text":"{}""#, "x".repeat(8192));
-    until("the message", || Ok(listener.log().contains(&line).then_some(())))?;
+    listener.until_logged(&line)?;
     assert_says!(near.switch.refusal(&format!("{send}x"))?, "at most 8192 bytes");
     assert_says!(near.switch.refusal("lease take lab guest")?, "no pool");
 

@@ -121,6 +121,8 @@ fn traffic_goes_round_a_dark_path_and_returns_when_it_is_mended() -> Result<()> 
     let lab = Lab::new()?;
     let cluster = network_sharing(&lab, 3, "--race-period 100")?;
     let [near, far, relay] = corners(&cluster);
+    // Or else the link itself would go round, carried by that member.
+    relay.switch.cli("net set lab --relay off")?;
     let cable = cluster.bypass([0, 1], Conditions::default())?;
     for routing in &ROUTINGS[..3] {
         near.switch.cli(&format!("net set lab --routing {routing}"))?;

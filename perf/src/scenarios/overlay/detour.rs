@@ -70,8 +70,10 @@ fn run(trial: &Trial) -> Result<Sample> {
         let cable = cluster.bypass([0, 1], good)?;
         let mend = || -> Result<()> {
             cable.set(good);
-            let is_direct = || Ok(near.goes_via(&[], far)? && far.goes_via(&[], near)?);
-            until("the direct path", || Ok(is_direct()?.then_some(())))?;
+            until("the direct path", || {
+                let are_direct = near.goes_via(&[], far)? && far.goes_via(&[], near)?;
+                Ok((are_direct && near.peer(&far.name)?["link"] == "direct").then_some(()))
+            })?;
             Ok(observe_for(CALM)?)
         };
 
@@ -89,15 +91,21 @@ fn run(trial: &Trial) -> Result<Sample> {
             ensure!(far.route_to(near)?["moves"] == moves, "the good direction has moved");
         }
 
-        mend()?;
-        let stream =
-            Traffic::new(&near.host, &far.host, &format!("{}:80", far.address))?.connect()?;
-        let stall = longest_stall(&stream, || {
-            observe_for(Duration::from_secs(1))?;
-            cable.set(dark);
-            Ok(observe_for(Duration::from_secs(6))?)
-        });
-        sample = sample.with(DARK[place], stall?);
+        // Unless the third member declines, the link goes round by itself, carried by that one.
+        let mut longest = 0.0;
+        for relay in ["on", "off"] {
+            cluster.nodes[2].switch.cli(&format!("net set lab --relay {relay}"))?;
+            mend()?;
+            let stream =
+                Traffic::new(&near.host, &far.host, &format!("{}:80", far.address))?.connect()?;
+            let stall = longest_stall(&stream, || {
+                observe_for(Duration::from_secs(1))?;
+                cable.set(dark);
+                Ok(observe_for(Duration::from_secs(6))?)
+            });
+            longest = stall?.max(longest);
+        }
+        sample = sample.with(DARK[place], longest);
     }
     Ok(sample)
 }

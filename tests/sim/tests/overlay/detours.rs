@@ -108,6 +108,7 @@ fn racing_a_few_relays_at_a_time_finds_the_one_good_relay_among_many() {
         let slow = Conditions { delay_ms: (40, 40), loss: 0.0 };
         let mut network = Network::chartered(seed, slow, 16, Charter::with_routing(Routing::Race));
         (0..2).for_each(|end| network.set_path(end, 2, Stretch::of(1)));
+        network.run_for(2000);
         assert!(takes(&mut network, DETOUR, 600_000).is_some());
         assert_eq!(takes(&mut network, DIRECT, 60_000), None);
     }

@@ -1,8 +1,10 @@
 //! What holds for every routing.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use serde_json::json;
+use vswitch_link::Sounding;
 use vswitch_overlay::membership::{AdminError, Charter, Routing};
 use vswitch_relay::Message;
 use vswitch_sim::{Conditions, Network, Stretch};
@@ -100,7 +102,24 @@ fn late_lost_and_repeated_probes_leave_no_black_hole() {
 }
 
 #[test]
-fn a_member_that_reports_nonsense_leaves_no_black_hole() {
+fn a_member_that_measures_nonsense_costs_no_frame() {
+    for seed in seeds(4) {
+        let (mut network, mut rng) =
+            (routed(seed, 8, Routing::Delay), fastrand::Rng::with_seed(seed));
+        for _ in 0..30 {
+            for to in network.neighbours(0) {
+                let rtt = rng.choice([Duration::ZERO, Duration::from_secs(9), Duration::MAX]);
+                let sounding = Sounding::Echo { rtt: rtt.unwrap(), lost: rng.u8(..) };
+                (0..8).for_each(|_| network.mislead(0, to, sounding));
+            }
+            assert_is_sound(&mut network, Routing::Delay);
+        }
+    }
+}
+
+/// The others then draw different trees, so a broadcast may come more than once.
+#[test]
+fn a_member_that_tells_each_other_something_else_leaves_no_black_hole() {
     const LIAR: usize = 0;
     for (routing, seed) in cases(4) {
         let (mut network, mut rng) = (routed(seed, 8, routing), fastrand::Rng::with_seed(seed));
@@ -126,7 +145,11 @@ fn a_member_that_reports_nonsense_leaves_no_black_hole() {
         }
         assert_nothing_was_malformed(&network);
         network.run_for(10_000);
-        assert_is_sound(&mut network, routing);
+        assert_all_reach_each_other(&mut network);
+        for from in 0..8 {
+            let copies = network.flood(from);
+            assert!((0..8).all(|to| (copies[to] > 0) == (to != from)), "{copies:?}");
+        }
     }
 }
 

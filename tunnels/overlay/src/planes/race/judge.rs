@@ -14,7 +14,10 @@ use super::{Context, heat_len};
 const ROUND_MS: u64 = 1000;
 /// A round that is further behind than this is not late: its source has started anew.
 const MAX_LATE: u32 = 16;
-const LEAST_GAIN_MS: f64 = 2.0;
+/// Added to a relayed probe's time, so that the direct path wins if it is as quick.
+const HANDICAP_MS: u64 = 1;
+/// What a relay must gain beyond that.
+const LEAST_GAIN_MS: f64 = 1.0;
 /// How far behind a probe is taken to be if it misses its round.
 const MISS_MS: f64 = 20.0;
 
@@ -63,7 +66,7 @@ impl Judge {
         }
         let is_first = self.arrivals.iter().all(|(other, _)| *other != path);
         if round == self.round && self.ends_at.is_some() && is_first {
-            self.arrivals.push((path, at_ms));
+            self.arrivals.push((path, at_ms + if path == source { 0 } else { HANDICAP_MS }));
         }
     }
 
@@ -80,7 +83,7 @@ impl Judge {
         let ((alpha, beta), holder) = (cx.charter.race_weights(), self.holder);
         let mut arrivals = std::mem::take(&mut self.arrivals);
         // Links on different workers may be heard of out of order.
-        arrivals.sort_by_key(|(_, at_ms)| *at_ms);
+        arrivals.sort_by_key(|&(path, at_ms)| (at_ms, path != source));
         let place_of = |path| arrivals.iter().position(|(other, _)| *other == path);
         let heat = self.round / heat_len(cx);
         let is_new_heat = std::mem::replace(&mut self.heat, heat) != heat;
