@@ -124,7 +124,10 @@ fn traffic_goes_round_a_dark_path_and_returns_when_it_is_mended() -> Result<()> 
     // Or else the link itself would go round, carried by that member.
     relay.switch.cli("net set lab --relay off")?;
     let cable = cluster.bypass([0, 1], Conditions::default())?;
-    for routing in &ROUTINGS[..3] {
+    // `delay` holds an outage against a link for half a minute, so it is not waited for.
+    for routing in ["mesh", "race", "delay"] {
+        cable.set(Conditions::default());
+        until_via(near, &[], far)?;
         near.switch.cli(&format!("net set lab --routing {routing}"))?;
         far.switch.until_shown("route list", routing)?;
         until_via(near, &[], far)?;
@@ -132,8 +135,6 @@ fn traffic_goes_round_a_dark_path_and_returns_when_it_is_mended() -> Result<()> 
         until_via(near, &[relay], far)?;
         near.host.reach(&far.address)?;
         Traffic::new(&near.host, &far.host, "10.99.0.2:80")?.tcp(MIB)?;
-        cable.set(Conditions::default());
-        until_via(near, &[], far)?;
     }
     Ok(())
 }

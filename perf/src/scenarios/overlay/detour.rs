@@ -9,7 +9,9 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use vswitch_lab::{Conditions, Lab, Node, Ping, Traffic, observe_for, until};
+use vswitch_lab::{
+    Conditions, Lab, Node, PATIENCE, Ping, Traffic, observe_for, until, until_within,
+};
 
 use super::{milliseconds, product_only, sharing};
 use crate::metric::Metric;
@@ -70,7 +72,7 @@ fn run(trial: &Trial) -> Result<Sample> {
         let cable = cluster.bypass([0, 1], good)?;
         let mend = || -> Result<()> {
             cable.set(good);
-            until("the direct path", || {
+            until_within(4 * PATIENCE, "the direct path", || {
                 let are_direct = near.goes_via(&[], far)? && far.goes_via(&[], near)?;
                 Ok((are_direct && near.peer(&far.name)?["link"] == "direct").then_some(()))
             })?;
