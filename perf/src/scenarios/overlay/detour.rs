@@ -6,12 +6,11 @@
 //!          n2
 //! ```
 
+use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use vswitch_lab::{
-    Conditions, Lab, Node, PATIENCE, Ping, Traffic, observe_for, until, until_within,
-};
+use vswitch_lab::{Conditions, Lab, Node, Ping, Traffic, observe_for, until};
 
 use super::{milliseconds, product_only, sharing};
 use crate::metric::Metric;
@@ -62,54 +61,68 @@ pub const SCENARIO: Scenario = Scenario {
     procedure: |subject| product_only(subject, run),
 };
 
-fn run(trial: &Trial) -> Result<Sample> {
-    let (good, mut sample) = (Conditions::default(), Sample::default());
-    let (slow, dark) = (Conditions { delay: SLOW, ..good }, Conditions { loss: 1.0, ..good });
-    for (place, routing) in ["mesh", "delay", "race"].into_iter().enumerate() {
-        let lab = Lab::new()?;
-        let cluster = sharing(&Trial { lab: &lab, ..*trial }, 3, &format!("--routing {routing}"))?;
-        let (near, far) = (&cluster.nodes[0], &cluster.nodes[1]);
-        let cable = cluster.bypass([0, 1], good)?;
-        let mend = || -> Result<()> {
-            cable.set(good);
-            until_within(4 * PATIENCE, "the direct path", || {
-                let are_direct = near.goes_via(&[], far)? && far.goes_via(&[], near)?;
-                Ok((are_direct && near.peer(&far.name)?["link"] == "direct").then_some(()))
-            })?;
-            Ok(observe_for(CALM)?)
-        };
+/// What befalls the direct path.
+#[derive(Clone, Copy)]
+enum Mishap {
+    Slow,
+    SlowOneWay,
+    /// With this value of the third member's `--relay`. While that is on, the link itself goes round.
+    Dark(&'static str),
+}
 
-        mend()?;
-        cable.set(slow);
-        let figure =
-            if routing == "mesh" { slow_round_trip(near, far) } else { detour_s(near, far) };
-        sample = sample.with(SLOW_BOTH_WAYS[place], figure?);
-        if routing == "race" {
-            mend()?;
+/// Each case has a triangle of its own. They mostly wait, so they run side by side.
+fn run(trial: &Trial) -> Result<Sample> {
+    let mut cases = vec![(SLOW_ONE_WAY, "race", Mishap::SlowOneWay)];
+    for (place, routing) in ["mesh", "delay", "race"].into_iter().enumerate() {
+        cases.push((SLOW_BOTH_WAYS[place], routing, Mishap::Slow));
+        cases.extend(["on", "off"].map(|relay| (DARK[place], routing, Mishap::Dark(relay))));
+    }
+    thread::scope(|scope| {
+        let start =
+            |&(_, routing, mishap): &_| scope.spawn(move || measure(trial, routing, mishap));
+        let threads: Vec<_> = cases.iter().map(start).collect();
+        cases.iter().zip(threads).try_fold(Sample::default(), |sample, (&(metric, ..), thread)| {
+            let figure = thread.join().expect("measuring does not panic")?;
+            let worse = sample.values.get(metric.key).map_or(figure, |other| other.max(figure));
+            Ok(sample.with(metric, worse))
+        })
+    })
+}
+
+fn measure(trial: &Trial, routing: &str, mishap: Mishap) -> Result<f64> {
+    let (lab, good) = (Lab::new()?, Conditions::default());
+    let cluster = sharing(&Trial { lab: &lab, ..*trial }, 3, &format!("--routing {routing}"))?;
+    let (near, far, slow) =
+        (&cluster.nodes[0], &cluster.nodes[1], Conditions { delay: SLOW, ..good });
+    let cable = cluster.bypass([0, 1], good)?;
+    if let Mishap::Dark(relay) = mishap {
+        cluster.nodes[2].switch.cli(&format!("net set lab --relay {relay}"))?;
+    }
+    near.host.reach(&far.address)?;
+    observe_for(CALM)?;
+    ensure!(near.goes_via(&[], far)? && far.goes_via(&[], near)?, "the good path is not in use");
+    match mishap {
+        Mishap::Slow => {
+            cable.set(slow);
+            if routing == "mesh" { slow_round_trip(near, far) } else { detour_s(near, far) }
+        }
+        Mishap::SlowOneWay => {
             let moves = far.route_to(near)?["moves"].take();
             cable.set_each(slow, good);
-            sample = sample.with(SLOW_ONE_WAY, detour_s(near, far)?);
+            let seconds = detour_s(near, far)?;
             observe_for(CALM)?;
             ensure!(far.route_to(near)?["moves"] == moves, "the good direction has moved");
+            Ok(seconds)
         }
-
-        // Unless the third member declines, the link goes round by itself, carried by that one.
-        let mut longest = 0.0;
-        for relay in ["on", "off"] {
-            cluster.nodes[2].switch.cli(&format!("net set lab --relay {relay}"))?;
-            mend()?;
-            let stream =
-                Traffic::new(&near.host, &far.host, &format!("{}:80", far.address))?.connect()?;
-            let stall = longest_stall(&stream, || {
+        Mishap::Dark(_) => {
+            let traffic = Traffic::new(&near.host, &far.host, &format!("{}:80", far.address))?;
+            longest_stall(&traffic.connect()?, || {
                 observe_for(Duration::from_secs(1))?;
-                cable.set(dark);
-                Ok(observe_for(Duration::from_secs(6))?)
-            });
-            longest = stall?.max(longest);
+                cable.set(Conditions { loss: 1.0, ..good });
+                Ok(observe_for(CALM)?)
+            })
         }
-        sample = sample.with(DARK[place], longest);
     }
-    Ok(sample)
 }
 
 fn round_trip(near: &Node, far: &Node) -> vswitch_lab::Result<Duration> {
@@ -125,7 +138,6 @@ fn detour_s(near: &Node, far: &Node) -> Result<f64> {
 }
 
 fn slow_round_trip(near: &Node, far: &Node) -> Result<f64> {
-    near.host.reach(&far.address)?;
     observe_for(CALM)?;
     ensure!(near.goes_via(&[], far)?, "mesh has taken the detour");
     Ok(milliseconds(round_trip(near, far)?))

@@ -14,7 +14,7 @@ use crate::trial::{Sample, Trial};
 
 const NODES: usize = 50;
 /// For the old routing to end, and for the new one's first measurements to have been shared.
-const LEAD: Duration = Duration::from_secs(15);
+const LEAD: Duration = Duration::from_secs(10);
 const ETHERNET_HEADER: f64 = 14.0;
 
 const fn busiest(routing: &'static str, label: &'static str) -> Metric {
@@ -32,7 +32,7 @@ const ROUTINGS: [Metric; 4] = [
 pub const SCENARIO: Scenario = Scenario {
     name: "probing",
     about: "The IP packets that each of 50 idle nodes sends: probes, keep-alives and reports",
-    seconds: Some(20),
+    seconds: Some(15),
     tools: &[],
     metrics: &ROUTINGS,
     procedure: |subject| product_only(subject, run),
