@@ -10,14 +10,15 @@ const LAYERS: &[&[&str]] = &[
     &["vswitch-daemon", "vswitch-lab", "vswitch-sim"],
     &["vswitch-workers", "vswitch-api", "vswitch-store"],
     &["vswitch-overlay"],
-    &["vswitch-flow", "vswitch-relay"],
+    &["vswitch-flow", "vswitch-relay", "vswitch-tunnelless"],
     &["vswitch-nat"],
     &["vswitch-link", "vswitch-ports", "vswitch-services"],
     &["vswitch-packet"],
 ];
 
 /// These are handed time and bytes, so that the simulator can run them.
-const PURE: &[&str] = &["flow", "link", "nat", "overlay", "packet", "relay", "services"];
+const PURE: &[&str] =
+    &["flow", "link", "nat", "overlay", "packet", "relay", "services", "tunnelless"];
 const IMPURE: &[&str] = &["io-uring", "libc", "mio", "nix", "socket2", "vswitch-ports"];
 
 #[test]

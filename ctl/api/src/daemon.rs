@@ -31,7 +31,7 @@ parameters! {
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Batch {
-    /// Calls that change bridges, ports, rules, `net.set` settings or overlay tables.
+    /// Calls that change bridges, ports, rules, `net.set` settings, overlay tables, PoPs or policies.
     pub steps: Vec<Step>,
 }
 

@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::flow::RuleReport;
+use crate::policy::{PathReport, PolicyState};
 use crate::routing::{Path, Routing};
 
 choices! {
@@ -21,6 +22,10 @@ choices! {
         Key,
         /// This node's leases that are granted, lost or released.
         Lease,
+        /// The policies that start here, as they come into force, change paths or fall back.
+        Policy,
+        /// Measurements of the paths that start here.
+        Path,
     }
 }
 
@@ -103,6 +108,25 @@ pub enum Event {
         /// The message.
         text: String,
     },
+    /// A policy that starts here has another state or another path.
+    Policy {
+        /// The network.
+        network: String,
+        /// Its ID.
+        id: String,
+        /// Where its flows now go.
+        state: PolicyState,
+        /// The path that they take, or that it waits for.
+        path: Vec<String>,
+    },
+    /// A path that starts here has been measured.
+    Path {
+        /// The network.
+        network: String,
+        /// The path and its figures.
+        #[serde(flatten)]
+        figures: PathReport,
+    },
     /// A lease has changed.
     Lease {
         /// The network.
@@ -126,6 +150,8 @@ impl Event {
             Event::Route { .. } => Topic::Route,
             Event::Key { .. } => Topic::Key,
             Event::Lease { .. } => Topic::Lease,
+            Event::Policy { .. } => Topic::Policy,
+            Event::Path { .. } => Topic::Path,
         }
     }
 }

@@ -82,6 +82,8 @@ reports! {
         pub bridge: String,
         /// The frame's fields as it arrives.
         pub flow: String,
+        /// What a PoP does with it first, if it has come to one's address by the uplink.
+        pub steering: Option<String>,
         /// Each look-up, in order.
         pub steps: Vec<LookUp>,
         /// The frames that leave.
@@ -110,6 +112,8 @@ reports! {
         pub port: String,
         /// The frame's fields.
         pub flow: String,
+        /// What a PoP has done with it, if the port is an uplink and some policy is for it.
+        pub steering: Option<String>,
         /// The reason, if the port cannot take it.
         pub dropped: Option<String>,
     }

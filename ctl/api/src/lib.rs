@@ -53,6 +53,8 @@ mod method;
 pub mod nat;
 pub mod network;
 pub mod overlay;
+pub mod policy;
+pub mod pop;
 pub mod port;
 pub mod routing;
 pub mod rpc;

@@ -15,6 +15,8 @@ use crate::keys::*;
 use crate::nat::*;
 use crate::network::*;
 use crate::overlay::*;
+use crate::policy::*;
+use crate::pop::*;
 use crate::port::*;
 use crate::routing::*;
 use crate::{Error, Kind};
@@ -40,12 +42,19 @@ macro_rules! methods {
         })*
 
         /// A call of any method.
-        #[derive(Debug)]
+        #[derive(Clone, Debug)]
         pub enum Request {
             $(#[doc = concat!("`", $name, "`")] $parameters($parameters),)*
         }
 
         impl Request {
+            /// The call as a batch would hold it. It fails only for a path that is not UTF-8.
+            pub fn to_step(&self) -> serde_json::Result<Step> {
+                match self {
+                    $(Request::$parameters(parameters) => Step::new(parameters),)*
+                }
+            }
+
             /// Reads the parameters of the method with this name.
             pub fn parse(method: &str, parameters: Option<&RawValue>) -> Result<Request, Error> {
                 match method {
@@ -104,6 +113,17 @@ methods! {
     "lease.take" LeaseTake -> Vec<LeaseReport>,
     "lease.release" LeaseRelease -> Done,
     "lease.list" LeaseList -> Vec<LeaseReport>,
+    "pop.add" PopAdd -> Done,
+    "pop.set" PopSet -> Done,
+    "pop.del" PopDel -> Done,
+    "pop.list" PopList -> Vec<PopReport>,
+    "policy.add" PolicyAdd -> PolicyAdded,
+    "policy.set" PolicySet -> Done,
+    "policy.del" PolicyDel -> Done,
+    "policy.list" PolicyList -> Policies,
+    "path.measure" PathMeasure -> PathReport,
+    "path.list" PathList -> Vec<PathReport>,
+    "path.del" PathDel -> Done,
     "overlay.id.set" IdSet -> Done,
     "overlay.id.get" IdGet -> OwnId,
     "overlay.locator.add" LocatorAdd -> Done,

@@ -336,7 +336,7 @@ reports! {
         /// The member that carries a relayed link, or `TURN`.
         pub relay: Option<String>,
         /// What the link is for: `successor`, `predecessor`, `long`, `on-demand`, `carrier`, `mesh`,
-        /// `finger` or `pinned`.
+        /// `finger`, `pop` or `pinned`.
         pub kind: Option<String>,
         /// The neighbour that frames for it go to.
         pub next_hop: Option<String>,
@@ -412,7 +412,7 @@ reports! {
         pub from: String,
         /// The ID of the other.
         pub to: String,
-        /// `successor`, `predecessor`, `long`, `on-demand`, `carrier`, `mesh` or `finger`.
+        /// `successor`, `predecessor`, `long`, `on-demand`, `carrier`, `mesh`, `finger` or `pop`.
         pub kind: String,
     }
 }

@@ -11,6 +11,10 @@ use vswitch_api::keys::*;
 use vswitch_api::nat::NetCheck;
 use vswitch_api::network::*;
 use vswitch_api::overlay::*;
+use vswitch_api::policy::{
+    PathDel, PathList, PathMeasure, PolicyAdd, PolicyDel, PolicyList, PolicySet,
+};
+use vswitch_api::pop::*;
 use vswitch_api::port::*;
 use vswitch_api::routing::RouteList;
 
@@ -57,7 +61,7 @@ pub enum Command {
     Mac(Mac),
     /// Founds, joins and looks after networks.
     #[command(subcommand)]
-    Net(Net),
+    Net(Box<Net>),
     /// Shows a network's other members.
     #[command(subcommand)]
     Peer(Peers),
@@ -70,6 +74,15 @@ pub enum Command {
     /// Leases addresses from a network's pool.
     #[command(subcommand)]
     Lease(Lease),
+    /// Makes this node a point of presence, and lists the others.
+    #[command(subcommand)]
+    Pop(Pop),
+    /// Steers chosen flows through other PoPs, without adding a byte.
+    #[command(subcommand)]
+    Policy(Policy),
+    /// Measures paths through PoPs.
+    #[command(subcommand)]
+    Path(Measures),
     /// Builds an overlay by hand, with ovstack's operations.
     #[command(subcommand)]
     Overlay(Overlay),
@@ -212,6 +225,29 @@ pub enum Lease {
     Take(LeaseTake),
     Release(LeaseRelease),
     List(LeaseList),
+}
+
+#[derive(Subcommand)]
+pub enum Pop {
+    Add(PopAdd),
+    Set(PopSet),
+    Del(PopDel),
+    List(PopList),
+}
+
+#[derive(Subcommand)]
+pub enum Policy {
+    Add(PolicyAdd),
+    Set(PolicySet),
+    Del(PolicyDel),
+    List(PolicyList),
+}
+
+#[derive(Subcommand)]
+pub enum Measures {
+    Measure(PathMeasure),
+    List(PathList),
+    Del(PathDel),
 }
 
 #[derive(Subcommand)]

@@ -16,7 +16,7 @@ use vswitch_daemon::Options;
 
 use crate::arguments::*;
 use crate::session::{Session, print, remark};
-use crate::show::{self, bridge, flow, graph, nat, network, overlay, routing, status};
+use crate::show::{self, bridge, flow, graph, nat, network, overlay, pop, routing, status};
 use crate::{demo, input, run};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -49,7 +49,7 @@ pub fn execute(Arguments { command, state_dir, run_dir, json }: Arguments) -> Re
         Command::Port(command) => port(connect()?, command),
         Command::Flow(command) => rules(connect()?, command),
         Command::Trace(it) => connect()?.report(&it, |out, all| flow::trace(out, all)),
-        Command::Net(command) => net(connect()?, command),
+        Command::Net(command) => net(connect()?, *command),
         Command::Peer(Peers::List(it)) => {
             connect()?.report(&it, |out, all| network::peers(out, all))
         }
@@ -66,6 +66,23 @@ pub fn execute(Arguments { command, state_dir, run_dir, json }: Arguments) -> Re
         Command::Lease(Lease::List(it)) => {
             connect()?.report(&it, |out, all| routing::leases(out, all))
         }
+        Command::Pop(Pop::Add(it)) => connect()?.change(&it),
+        Command::Pop(Pop::Set(it)) => connect()?.change(&it),
+        Command::Pop(Pop::Del(it)) => connect()?.change(&it),
+        Command::Pop(Pop::List(it)) => connect()?.report(&it, |out, all| pop::pops(out, all)),
+        Command::Policy(Policy::Add(it)) => {
+            connect()?.report(&it, |out, it| writeln!(out, "{}", show::plain(&it.id)))
+        }
+        Command::Policy(Policy::Set(it)) => connect()?.change(&it),
+        Command::Policy(Policy::Del(it)) => connect()?.change(&it),
+        Command::Policy(Policy::List(it)) => connect()?.report(&it, pop::policies),
+        Command::Path(Measures::Measure(it)) => {
+            connect()?.report(&it, |out, it| pop::paths(out, std::slice::from_ref(it)))
+        }
+        Command::Path(Measures::List(it)) => {
+            connect()?.report(&it, |out, all| pop::paths(out, all))
+        }
+        Command::Path(Measures::Del(it)) => connect()?.change(&it),
         Command::Overlay(command) => tables(connect()?, command),
         Command::Events(topics) => follow(connect()?, &topics, |_| true),
         Command::Batch { file } => connect()?.change(&Batch { steps: input::steps(&file)? }),

@@ -322,6 +322,7 @@ impl Network {
             Action::NewCredentials
             | Action::Revocation
             | Action::Rerouted { .. }
+            | Action::Letter { .. }
             | Action::Witness { .. }
             | Action::Surveyed { .. }
             | Action::Refused { .. } => {}

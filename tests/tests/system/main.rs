@@ -27,6 +27,7 @@ mod shared_settings;
 mod socket;
 mod state;
 mod tunnel;
+mod tunnelless;
 mod vhost;
 mod workers;
 mod workloads;

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use vswitch_link::NodeId;
 use vswitch_link::identity::Certificate;
 use vswitch_nat::discovery::Witness;
+use vswitch_tunnelless::Letter;
 
 use crate::membership::{Application, Statement, Verdict};
 use crate::node::Wish;
@@ -27,6 +28,8 @@ pub enum Role {
     Mesh,
     /// One of Chord's fingers.
     Finger,
+    /// A member that it exchanges letters about tunnelless paths with.
+    Pop,
 }
 
 impl Role {
@@ -39,9 +42,9 @@ impl Role {
         }
     }
 
-    /// Whether a node needs the link in order to be reached at all, so that no cap applies.
+    /// Whether a node needs the link in order to be reached at all or to steer, so that no cap applies.
     pub(crate) fn is_essential(self) -> bool {
-        matches!(self, Role::Successor | Role::Predecessor | Role::Carrier)
+        matches!(self, Role::Successor | Role::Predecessor | Role::Carrier | Role::Pop)
     }
 
     /// Its name in reports.
@@ -54,6 +57,7 @@ impl Role {
             Role::Carrier => "carrier",
             Role::Mesh => "mesh",
             Role::Finger => "finger",
+            Role::Pop => "pop",
         }
     }
 }
@@ -113,6 +117,8 @@ pub enum Message {
     },
     /// Between the planes of two neighbours.
     Note(Note),
+    /// Between PoPs, or from an operator's node to one.
+    Pop(Letter),
     /// Goes from neighbour to neighbour, as a frame would.
     Routed {
         to: NodeId,

@@ -100,4 +100,6 @@ pub struct Settings {
     pub port: u16,
     /// How many workers run its links.
     pub workers: usize,
+    /// What it is as a PoP, if it is one.
+    pub pop: Option<vswitch_tunnelless::Card>,
 }

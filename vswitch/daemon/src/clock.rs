@@ -21,6 +21,10 @@ impl Clock {
         self.epoch.elapsed().as_millis() as u64
     }
 
+    pub fn us(self) -> u64 {
+        self.epoch.elapsed().as_micros() as u64
+    }
+
     pub fn seconds(self) -> u32 {
         self.epoch.elapsed().as_secs() as u32
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use vswitch_api::{Error, Kind};
 use vswitch_store::Change;
-use vswitch_workers::Switch;
+use vswitch_workers::{Pop, Switch};
 
 use crate::Daemon;
 use crate::config::{Config, record_changes};
@@ -104,7 +104,16 @@ impl Daemon {
         let networks = self.nodes.iter().filter_map(|node| {
             node.for_workers(self.devices.segments(node.name()).map(|(_, segment)| segment))
         });
+        let pops = self.nodes.current().filter_map(|node| {
+            let (_, port) = self.config.port_named(&node.config.pop.as_ref()?.uplink)?;
+            Some(Pop {
+                network: node.id,
+                uplink: port.slot,
+                tables: node.pop.as_ref()?.tables().clone(),
+            })
+        });
         self.crew.publish(Switch {
+            pops: pops.collect(),
             bridges,
             ports: self.ports.clone(),
             queues: self.placement.table(),

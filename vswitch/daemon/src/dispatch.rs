@@ -4,6 +4,7 @@ use vswitch_api::rpc::{Outcome, success};
 use vswitch_api::{Done, Error, Request};
 
 use crate::server::Caller;
+use crate::steering::is_steering;
 use crate::{Daemon, report};
 
 impl Daemon {
@@ -26,6 +27,10 @@ impl Daemon {
             }
             Request::KeyOwner(it) => self.send_to_key(caller, (&it.network, &it.key, it.raw), None),
             Request::LeaseTake(request) => self.take_leases(caller, request),
+            other if is_steering(&other) => {
+                self.steer(caller, other);
+                Ok(())
+            }
             other => {
                 let outcome = self.carry_out(caller, other);
                 self.tend_networks();
@@ -68,6 +73,7 @@ impl Daemon {
             Request::RouteList(request) => success(self.route_list(&request)?),
             Request::LeaseRelease(request) => success(self.release_leases(&request)?),
             Request::LeaseList(request) => success(self.leases(&request.network)?),
+            Request::PopList(request) => success(report::pops(self.nodes.get(&request.network)?)),
             Request::IdGet(it) => {
                 success(report::own_id(self.nodes.get(&it.network)?, it.application))
             }

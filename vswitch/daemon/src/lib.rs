@@ -8,7 +8,8 @@
 //! 4. The client is answered.
 //!
 //! Between requests the thread follows the host's interfaces, expires rules, and runs each
-//! `network`'s control plane.
+//! `network`'s control plane. A request about a policy goes through `steering`, since it waits for
+//! other nodes.
 
 mod clock;
 mod commit;
@@ -22,6 +23,7 @@ mod report;
 mod run;
 mod server;
 mod start;
+mod steering;
 
 use std::fs::File;
 use std::sync::Arc;
@@ -43,6 +45,7 @@ use crate::run::Timers;
 pub use crate::run::{RunError, Stopper};
 use crate::server::Server;
 pub use crate::start::{Options, StartError};
+use crate::steering::Steering;
 
 /// A running switch. Its fields are dropped in order: workers stop before their devices are given
 /// back, and the lock goes last.
@@ -55,6 +58,7 @@ pub struct Daemon {
     /// Some device has something new to say.
     heralded: Arc<AtomicBool>,
     nodes: Nodes,
+    steering: Steering,
     config: Config,
     store: Store,
     server: Server,

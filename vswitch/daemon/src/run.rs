@@ -118,7 +118,7 @@ impl Daemon {
     }
 
     fn patience(&self) -> Option<Duration> {
-        let own = [self.timers.expire_at, self.timers.retry_at];
+        let own = [self.timers.expire_at, self.timers.retry_at, self.steering.deadline()];
         let deadlines = own.into_iter().chain(self.nodes.iter().map(Node::deadline));
         deadlines.flatten().min().map(|deadline| self.clock.until(deadline))
     }

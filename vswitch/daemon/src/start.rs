@@ -171,6 +171,7 @@ impl Daemon {
             devices,
             heralded,
             nodes,
+            steering: Default::default(),
             config,
             store,
             server,

@@ -43,5 +43,5 @@ pub use rule::{Expiry, Rule};
 pub use selector::Selector;
 pub use table::FlowTable;
 pub use text::{ParseError, parse_rules};
-pub use trace::{Output, Step, Trace, trace};
+pub use trace::{Output, Step, Trace, fields, trace};
 pub use vswitch_services::{MacTable, VlanMode};

@@ -109,8 +109,7 @@ impl Outlet for Tracer {
     const LEARNS: bool = false;
 
     fn output(&mut self, port: PortNo, index: u32, frame: Frame) {
-        let mut key = Key::default();
-        let flow = key.read(PortNo::ANY, &frame).map_or(String::new(), |_| describe(&key));
+        let flow = fields(&frame, PortNo::ANY);
         self.outputs.push(Output { port, index, frame, flow });
     }
 
@@ -127,6 +126,12 @@ impl Outlet for Tracer {
         };
         self.remark(format_args!("in VLAN {vlan}, {destination} {fate}"));
     }
+}
+
+/// A frame's fields as [`Trace::flow`] has them.
+pub fn fields(frame: &Frame, in_port: PortNo) -> String {
+    let mut key = Key::default();
+    key.read(in_port, frame).map_or(String::new(), |_| describe(&key))
 }
 
 fn describe(key: &Key) -> String {

@@ -75,6 +75,10 @@ reasons! {
     NoRoute "no_route" "No route leads to the destination node.",
     FloodLimit "flood_limit" "Frames are being flooded faster than the network's limit.",
     SharedLan "shared_lan" "Another node bridges the same LAN to the network, and has carried the frame.",
+    SteerUnknown "steer_unknown" "The packet is addressed to this PoP, with no live IDs or from another address than theirs.",
+    SteerHoldFull "steer_hold_full" "Too many frames wait for their flows' ONAT entries.",
+    SteerFragment "steer_fragment" "The rest of a steered packet did not come, or another flow has just used its identification.",
+    NoNeighbour "no_neighbour" "The host or the router that a steered packet is for does not answer.",
 }
 
 impl fmt::Display for DropReason {

@@ -1,6 +1,9 @@
 //! Where a frame's headers are. Lengths are checked here, once, so that later stages can index.
 
-use crate::DropReason;
+use std::net::IpAddr;
+use std::ops::Range;
+
+use crate::{DropReason, checksum};
 
 /// EtherType values.
 pub mod ethertype {
@@ -70,6 +73,19 @@ pub enum Fragment {
     Later,
 }
 
+/// What a fragment says of its packet.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Piece {
+    /// The packet's identification.
+    pub id: u32,
+    /// The protocol of the part that was cut up.
+    pub protocol: u8,
+    /// The bytes of that part which this one holds.
+    pub bytes: Range<usize>,
+    /// Whether any follow.
+    pub has_more: bool,
+}
+
 /// The offsets of a frame's headers.
 ///
 /// The ARP or IP header is within the frame. So is the TCP, UDP, SCTP or ICMP header, unless the
@@ -106,6 +122,18 @@ pub fn read32(bytes: &[u8], at: usize) -> u32 {
 #[inline]
 pub fn write16(bytes: &mut [u8], at: usize, value: u16) {
     bytes[at..at + 2].copy_from_slice(&value.to_be_bytes());
+}
+
+/// The length of an IPv6 extension header of this kind, if it is one.
+#[inline]
+fn extension_len(kind: u8, header: &[u8]) -> Option<usize> {
+    let units = header.get(1).map_or(0, |&units| usize::from(units));
+    match kind {
+        protocol::HOP_BY_HOP | protocol::ROUTING | protocol::DESTINATION => Some((units + 1) * 8),
+        protocol::AUTHENTICATION => Some((units + 2) * 4),
+        protocol::FRAGMENT => Some(8),
+        _ => None,
+    }
 }
 
 impl Layout {
@@ -178,13 +206,7 @@ impl Layout {
         let packet = frame.get(..self.end).ok_or(DropReason::TruncatedIp)?;
         while self.fragment != Fragment::Later {
             let extension = &packet[self.l4..];
-            let units = extension.get(1).map_or(0, |&units| usize::from(units));
-            let len = match self.protocol {
-                protocol::HOP_BY_HOP | protocol::ROUTING | protocol::DESTINATION => (units + 1) * 8,
-                protocol::AUTHENTICATION => (units + 2) * 4,
-                protocol::FRAGMENT => 8,
-                _ => break,
-            };
+            let Some(len) = extension_len(self.protocol, extension) else { break };
             if extension.len() < len {
                 return Err(DropReason::MalformedIp);
             }
@@ -231,6 +253,62 @@ impl Layout {
             ethertype::IPV6 => &frame[self.l3 + 8..self.l3 + IPV6_LEN],
             _ => &[],
         }
+    }
+
+    /// The same two, if it is IP.
+    #[inline]
+    pub fn ips(&self, frame: &[u8]) -> Option<[IpAddr; 2]> {
+        let both = self.addresses(frame);
+        match self.ethertype {
+            ethertype::IPV4 => both.as_chunks::<4>().0.first_chunk().map(|it| it.map(IpAddr::from)),
+            _ => both.as_chunks::<16>().0.first_chunk().map(|it| it.map(IpAddr::from)),
+        }
+    }
+
+    /// The TTL or hop limit of an IP packet.
+    #[inline]
+    pub fn ttl(&self, frame: &[u8]) -> u8 {
+        frame[self.l3 + if self.ethertype == ethertype::IPV4 { 8 } else { 7 }]
+    }
+
+    /// Changes that, and keeps the header's checksum right.
+    #[inline]
+    pub fn set_ttl(&self, frame: &mut [u8], ttl: u8) {
+        let header = &mut frame[self.l3..];
+        if self.ethertype != ethertype::IPV4 {
+            return header[7] = ttl;
+        }
+        let [old, new] = [std::mem::replace(&mut header[8], ttl), ttl].map(|it| u16::from(it) << 8);
+        let sum = checksum::replace(!read16(header, checksum::IPV4_FIELD), old, new);
+        write16(header, checksum::IPV4_FIELD, !sum);
+    }
+
+    /// Which part of its packet a fragment is.
+    pub fn piece(&self, frame: &[u8]) -> Option<Piece> {
+        let packet = frame.get(..self.end).filter(|_| self.fragment != Fragment::Whole)?;
+        if self.ethertype == ethertype::IPV4 {
+            let (id, word) =
+                (read16(packet, self.l3 + 4).into(), usize::from(read16(packet, self.l3 + 6)));
+            let (start, has_more) = (8 * (word & 0x1fff), word & 0x2000 != 0);
+            return Some(Piece {
+                id,
+                protocol: self.protocol,
+                bytes: start..start + self.end - self.l4,
+                has_more,
+            });
+        }
+        let (mut kind, mut at) = (packet[self.l3 + 6], self.l3 + IPV6_LEN);
+        while kind != protocol::FRAGMENT {
+            (kind, at) = (*packet.get(at)?, at + extension_len(kind, &packet[at..])?);
+        }
+        let (header, rest) = packet.get(at..)?.split_first_chunk::<8>()?;
+        let (start, has_more) = (usize::from(read16(header, 2) & !7), header[3] & 1 == 1);
+        Some(Piece {
+            id: read32(header, 4),
+            protocol: header[0],
+            bytes: start..start + rest.len(),
+            has_more,
+        })
     }
 
     /// A hash that all frames of one flow share, on every node. It is not keyed.

@@ -11,6 +11,7 @@ mod egress;
 mod frame;
 pub mod layout;
 mod mac;
+pub mod neighbour;
 mod offload;
 mod pool;
 mod segment;

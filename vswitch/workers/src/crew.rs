@@ -148,8 +148,13 @@ impl Crew {
     fn replace(&mut self, switch: Switch) {
         let old = std::mem::replace(&mut self.switch, Arc::new(switch));
         self.shared.switch.replace(&self.switch);
-        self.ask(Command::Acknowledge);
+        self.catch_up();
         drop(old);
+    }
+
+    /// Waits until every worker has carried out the commands so far.
+    pub fn catch_up(&self) {
+        self.ask(Command::Acknowledge);
     }
 
     /// Stops the networks that `is_gone` accepts, and leaves all else as it is.

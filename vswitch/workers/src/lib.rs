@@ -11,6 +11,7 @@ mod load;
 mod mailbox;
 mod networks;
 mod pins;
+mod pops;
 mod ports;
 mod published;
 mod queues;
@@ -26,5 +27,5 @@ pub use mailbox::{Command, LinkCommand, LinkReport, News, Report};
 pub use pins::{PinError, Pins};
 pub use spin::PollMode;
 pub use switch::{
-    Backing, MAX_PATCH_HOPS, Network, NetworkId, Port, PortCounters, Queue, Switch, TurnOutlet,
+    Backing, MAX_PATCH_HOPS, Network, NetworkId, Pop, Port, PortCounters, Queue, Switch, TurnOutlet,
 };

@@ -33,6 +33,8 @@ pub enum Command {
     Inject(u32, Frame),
     /// Act on one of a network's links.
     Link(NetworkId, LinkCommand),
+    /// Have the station of this network's PoP do these.
+    Pop(NetworkId, Vec<vswitch_tunnelless::Order>),
     /// Close every link and end.
     Stop,
 }
@@ -67,6 +69,8 @@ pub enum News {
     Stun(NetworkId, Vec<u8>),
     /// The bytes sent to each node in the last second.
     Traffic(NetworkId, Vec<(NodeId, u64)>),
+    /// From the station that this worker has for its PoP.
+    Pop(NetworkId, usize, Vec<vswitch_tunnelless::Notice>),
     /// The worker is busy enough that a queue might be better off elsewhere.
     Strained,
     /// The worker has ended, and the switch cannot go on.

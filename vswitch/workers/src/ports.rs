@@ -8,11 +8,13 @@ use vswitch_flow::{CacheStats, Datapath, Sink};
 use vswitch_packet::{DropCounts, DropReason, Egress, Frame};
 use vswitch_ports::Sender;
 use vswitch_ports::io::{Completion, Outgoing, refusal_reason};
+use vswitch_tunnelless::Order;
 
 use crate::networks::Networks;
+use crate::pops::{Pops, Post};
 use crate::switch::count;
 use crate::worker::{Context, Owner};
-use crate::{Backing, MAX_PATCH_HOPS, Port, PortCounters, Switch};
+use crate::{Backing, MAX_PATCH_HOPS, NetworkId, Port, PortCounters, Switch};
 
 /// The buffer memory that may cross patch ports in one turn. Flooding in a loop of them doubles it
 /// at each hop.
@@ -83,6 +85,7 @@ pub struct Ports {
     incoming: Batches,
     outgoing: Batches,
     fitted: Vec<Frame>,
+    pub pops: Pops,
 }
 
 fn bytes(frames: &[Frame]) -> u64 {
@@ -116,6 +119,7 @@ impl Ports {
                 _ => {}
             }
         }
+        self.pops.reconfigure(new);
         if Arc::ptr_eq(&self.config, &new.ports) {
             return Ok(());
         }
@@ -192,6 +196,35 @@ impl Ports {
         context.pool.give(frame);
     }
 
+    /// Has the station of a network's PoP carry out orders.
+    pub fn order(&mut self, network: NetworkId, orders: Vec<Order>, context: &mut Context<'_>) {
+        if let Some(post) = self.pops.all.iter_mut().find(|post| post.network == network) {
+            orders.into_iter().for_each(|order| post.station.obey(order, &mut context.turn()));
+        }
+        self.tend_stations(context);
+        self.pops.tell(context);
+    }
+
+    /// Lets the stations do what is due, and takes the frames that they have.
+    #[inline]
+    pub fn tend_stations(&mut self, context: &mut Context<'_>) {
+        self.pops.all.iter_mut().for_each(|post| post.station.tend(&mut context.turn()));
+        self.empty_stations();
+    }
+
+    #[inline]
+    fn empty_stations(&mut self) {
+        for Post { port, station, .. } in &mut self.pops.all {
+            if !station.to_bridge.is_empty() {
+                self.incoming.of(*port).append(&mut station.to_bridge);
+            }
+            // These go along with whatever the bridge has for the uplink, even if that is nothing.
+            if !station.to_uplink.is_empty() && !self.outgoing.waiting.contains(port) {
+                self.outgoing.waiting.push(*port);
+            }
+        }
+    }
+
     /// Has devices go on with the sends that they have accepted.
     #[inline]
     pub fn proceed(&mut self) {
@@ -202,7 +235,9 @@ impl Ports {
     }
 
     pub fn has_work(&self) -> bool {
-        !self.unfinished.is_empty() || !self.incoming.waiting.is_empty()
+        !self.unfinished.is_empty()
+            || !self.incoming.waiting.is_empty()
+            || !self.outgoing.waiting.is_empty()
     }
 
     /// Takes every frame that has arrived to the ports that it leaves by, and says whether there
@@ -216,6 +251,7 @@ impl Ports {
         let (mut budget, mut hops) = (PATCH_BUDGET, 0);
         while !self.incoming.waiting.is_empty() || !self.outgoing.waiting.is_empty() {
             self.run_tables(switch, context);
+            self.empty_stations();
             if hops == MAX_PATCH_HOPS {
                 budget = 0;
             }
@@ -224,6 +260,7 @@ impl Ports {
                 self.send(index, &mut frames, &mut budget, (switch, networks), context);
                 self.outgoing.frames[index as usize] = frames;
             }
+            self.empty_stations();
             hops += 1;
         }
         hops > 0
@@ -242,8 +279,13 @@ impl Ports {
             context.meter.note_batch(frames.len());
             count(&counters.rx_packets, frames.len() as u64);
             count(&counters.rx_bytes, bytes(frames));
+            let drops_before = context.drops.total();
+            if let Some(station) = self.pops.at(index) {
+                station.arrive(frames, &mut context.turn());
+            }
+            let dropped = context.drops.total() - drops_before;
             let mut outputs =
-                Outputs { outgoing: &mut self.outgoing, drops: &mut context.drops, dropped: 0 };
+                Outputs { outgoing: &mut self.outgoing, drops: &mut context.drops, dropped };
             let datapath = &mut self.datapaths[port.bridge];
             datapath.process(
                 bridge,
@@ -266,10 +308,14 @@ impl Ports {
         (switch, networks): (&Switch, &mut Networks),
         context: &mut Context<'_>,
     ) {
+        let drops_before = context.drops.total();
+        if let Some(station) = self.pops.at(index) {
+            station.depart(frames, &mut context.turn());
+        }
         let Some(Some(port)) = switch.ports.get(index as usize) else {
             return discard(frames, DropReason::NoSuchPort, context);
         };
-        let (counters, drops_before) = (&port.counters[context.index], context.drops.total());
+        let counters = &port.counters[context.index];
         let mut fitted = std::mem::take(&mut self.fitted);
         match (&port.backing, &mut self.slots[index as usize]) {
             (Backing::Device(_, egress), Slot { sender: Some(sender), plain_until }) => {

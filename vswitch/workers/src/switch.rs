@@ -33,6 +33,19 @@ pub struct Switch {
     pub queues: Arc<Vec<(Arc<Queue>, usize)>>,
     /// The networks that have a socket.
     pub networks: Vec<Network>,
+    /// The PoPs that this node is, one for each network at most.
+    pub pops: Vec<Pop>,
+}
+
+/// A PoP.
+#[derive(Clone)]
+pub struct Pop {
+    /// Its network.
+    pub network: NetworkId,
+    /// The index of the port that leads to its ISP.
+    pub uplink: u32,
+    /// What it steers with.
+    pub tables: Arc<vswitch_tunnelless::Tables>,
 }
 
 /// A port of a bridge.

@@ -153,6 +153,7 @@ impl<'a> Worker<'a> {
     #[inline]
     fn move_frames(&mut self) -> Option<Instant> {
         let Worker { context, switch, queues, ports, networks, .. } = self;
+        ports.tend_stations(context);
         let polled = queues.poll(ports, context, |ports, context| {
             ports.forward(switch, networks, context);
         });
@@ -160,6 +161,7 @@ impl<'a> Worker<'a> {
         let switched = ports.forward(switch, networks, context);
         networks.transmit(context);
         ports.proceed();
+        ports.pops.tell(context);
         if relayed || switched { Some(Instant::now()) } else { polled }
     }
 
@@ -176,7 +178,8 @@ impl<'a> Worker<'a> {
         if stays_awake {
             return Some(Duration::ZERO);
         }
-        self.networks.deadline(*epoch).map(|deadline| deadline.saturating_duration_since(*now))
+        let deadlines = [self.networks.deadline(*epoch), self.ports.pops.deadline(*epoch)];
+        deadlines.into_iter().flatten().min().map(|it| it.saturating_duration_since(*now))
     }
 
     fn sort_completions(&mut self) {
@@ -210,6 +213,7 @@ impl<'a> Worker<'a> {
                 }
                 Some(Command::Report(answer)) => drop(answer.send(self.report())),
                 Some(Command::Inject(port, frame)) => self.ports.arrive(port, frame),
+                Some(Command::Pop(id, orders)) => self.ports.order(id, orders, &mut self.context),
                 Some(Command::Link(id, command)) => {
                     self.networks.obey(id, command, &mut self.ports, &mut self.context);
                 }

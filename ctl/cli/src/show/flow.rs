@@ -18,8 +18,9 @@ pub fn rules(out: Out<'_>, all: &[RuleReport], stats: bool) -> io::Result<()> {
 }
 
 pub fn trace(out: Out<'_>, passages: &[Passage]) -> io::Result<()> {
-    for Passage { bridge, flow, steps, outputs, dropped, meaning } in passages {
+    for Passage { bridge, flow, steering, steps, outputs, dropped, meaning } in passages {
         writeln!(out, "bridge {bridge}: {flow}")?;
+        steering.iter().try_for_each(|note| writeln!(out, "  {}", super::plain(note)))?;
         for LookUp { depth, table, rule, actions } in steps {
             let indent = " ".repeat(2 + 4 * depth);
             match rule {
@@ -28,7 +29,8 @@ pub fn trace(out: Out<'_>, passages: &[Passage]) -> io::Result<()> {
             }
             actions.iter().try_for_each(|action| writeln!(out, "{indent}  {action}"))?;
         }
-        for Exit { port, flow, dropped } in outputs {
+        for Exit { port, flow, steering, dropped } in outputs {
+            steering.iter().try_for_each(|note| writeln!(out, "  {}", super::plain(note)))?;
             match dropped {
                 Some(reason) => writeln!(out, "  dropped at {port}: {reason}")?,
                 None => writeln!(out, "  sent to {port}: {flow}")?,

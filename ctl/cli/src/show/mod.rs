@@ -6,6 +6,7 @@ pub mod graph;
 pub mod nat;
 pub mod network;
 pub mod overlay;
+pub mod pop;
 pub mod routing;
 pub mod status;
 
@@ -83,6 +84,15 @@ pub fn event(event: &Event) -> String {
         }
         Event::Key { network, key, name, from, text } => {
             format!("key {network} {} from {from}: {text}", name.as_ref().unwrap_or(key))
+        }
+        Event::Policy { network, id, state, path } => {
+            format!("policy {network} {id} {} {}", word(state), joined(path))
+        }
+        Event::Path { network, figures } => {
+            let [path, delay, jitter, loss, throughput] = pop::figures(figures);
+            format!(
+                "path {network} {path}: delay {delay}, jitter {jitter}, loss {loss}, throughput {throughput}"
+            )
         }
         Event::Lease { network, client, change, address } => {
             format!("lease {network} {client} {change} {address}")

@@ -4,10 +4,12 @@
 //! by comparing the buckets' hashes, and a clone shares every bucket that it has not changed.
 
 use std::collections::{BTreeSet, HashMap};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use vswitch_link::NodeId;
 use vswitch_link::identity::{Fingerprint, PublicKey};
+use vswitch_tunnelless::Card;
 
 use super::{Admission, Charter, Fact, Presence, Revocation, Statement};
 
@@ -327,6 +329,14 @@ impl Roster {
             self.buckets.iter().zip(theirs).filter(|(ours, theirs)| ours.digest != **theirs);
         let members = differing.flat_map(|(bucket, _)| &bucket.members);
         Some(members.flat_map(|member| member.statements()).cloned().collect())
+    }
+
+    /// An address of `card` that a PoP other than `own` has, with that PoP.
+    pub fn rival_pop(&self, own: NodeId, card: &Card) -> Option<(IpAddr, &Member)> {
+        self.members().filter(|member| member.id != own).find_map(|member| {
+            let theirs = &member.presence.pop.as_ref()?.addresses;
+            Some((*card.addresses.iter().find(|ip| theirs.contains(ip))?, member))
+        })
     }
 
     /// The names and addresses that two active members have.

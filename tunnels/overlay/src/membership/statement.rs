@@ -9,6 +9,7 @@ use vswitch_link::NodeId;
 use vswitch_link::identity::{
     Certificate, Credentials, Fingerprint, PublicKey, base64_bytes, sha256,
 };
+use vswitch_tunnelless::Card;
 
 use super::Charter;
 use crate::{Contact, MAX_LOCATORS, Reach, Weighted};
@@ -49,6 +50,9 @@ pub struct Presence {
     /// The members through which it can be called.
     #[serde(default, skip_serializing_if = "is_default")]
     pub homes: Vec<NodeId>,
+    /// What it is as a PoP, if it is one.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub pop: Option<Card>,
     /// It has left for good.
     pub left: bool,
 }
@@ -121,10 +125,11 @@ impl TryFrom<Signed> for Statement {
                 check_name(&admission.name)?;
                 admission.key.id() == claim.subject
             }
-            Fact::Presence(Presence { contacts, locators, homes, .. }) => {
+            Fact::Presence(Presence { contacts, locators, homes, pop, .. }) => {
                 claim.issuer == claim.subject
                     && contacts.len() <= MAX_CONTACTS
                     && homes.len() <= MAX_HOMES
+                    && pop.as_ref().is_none_or(Card::is_sound)
                     && locators.len() <= MAX_LOCATORS
                     && locators.iter().all(|locator| locator.weight > 0)
             }

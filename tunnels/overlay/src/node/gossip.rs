@@ -185,11 +185,13 @@ impl Overlay {
                 .collect(),
             reach: settings.reach,
             homes: self.homes.clone(),
+            pop: settings.pop.clone(),
             left: false,
         };
-        let outdated = self.roster.active(self.id).is_some_and(|own| own.presence != presence);
-        if outdated && self.alarm.reached(self.gossip.presence_at.saturating_sub(PRESENCE_BURST_MS))
-        {
+        let own = self.roster.active(self.id).filter(|own| own.presence != presence);
+        // An operator changes a PoP, and then goes straight on to use it.
+        let at = self.gossip.presence_at.saturating_sub(PRESENCE_BURST_MS);
+        if own.is_some_and(|own| own.presence.pop != presence.pop || self.alarm.reached(at)) {
             self.gossip.presence_at = self.gossip.presence_at.max(self.alarm.now) + PRESENCE_MS;
             self.publish(presence);
         }

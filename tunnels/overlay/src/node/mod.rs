@@ -7,6 +7,7 @@ mod carriers;
 mod dialer;
 mod gossip;
 mod lanes;
+mod letters;
 mod paths;
 mod ring;
 mod routes;
@@ -24,11 +25,13 @@ use vswitch_link::identity::Credentials;
 use vswitch_link::{Alarm, Course, Event, LinkId, MAX_MESSAGE, NodeId, Route};
 use vswitch_nat::Leeway;
 use vswitch_nat::discovery::Witness;
+use vswitch_tunnelless::Letter;
 
 use self::dialer::Dialer;
 pub use self::dialer::Way;
 use self::gossip::Gossip;
 pub use self::lanes::Wish;
+use self::letters::Correspondent;
 use self::paths::Paths;
 use self::ring::Neighbour;
 use self::sessions::Session;
@@ -103,6 +106,8 @@ pub enum Action {
     Post(Vec<vswitch_relay::Message>),
     /// Something has come of a message by key, or of a lease.
     Key(KeyNews),
+    /// A neighbour has written about tunnelless paths.
+    Letter { from: NodeId, letter: Letter },
     /// Someone was turned away.
     Refused { route: Route, reason: String },
 }
@@ -152,6 +157,7 @@ pub struct Overlay {
     long_links: Vec<LongLink>,
     demand: BTreeMap<NodeId, Demand>,
     homes: Vec<NodeId>,
+    correspondents: BTreeMap<NodeId, Correspondent>,
     dialer: Dialer,
     paths: Paths,
     gossip: Gossip,
@@ -187,6 +193,7 @@ impl Overlay {
             long_links: Vec::new(),
             demand: BTreeMap::new(),
             homes: Vec::new(),
+            correspondents: BTreeMap::new(),
             dialer: Dialer::new(hints),
             paths: Paths::default(),
             gossip: Gossip::default(),
@@ -282,6 +289,7 @@ impl Overlay {
         self.review_gossip();
         let is_ring_new = self.review_routes();
         self.review_signalling();
+        self.review_letters();
         let adjacencies: Vec<_> = self.adjacencies().collect();
         self.planes.follow_links(adjacencies.into_iter());
         self.stirred = false;

@@ -128,10 +128,12 @@ impl Overlay {
             self.want_busy_nodes(&mut wanted);
             self.cap_links(&mut wanted);
             self.want_carriers(&mut wanted);
+            self.want_correspondents(&mut wanted);
         } else {
             self.long_links.clear();
             self.demand.clear();
             self.homes.clear();
+            self.correspondents.clear();
         }
         self.wanted = wanted;
         self.dial_wanted();

@@ -145,6 +145,7 @@ impl Overlay {
             (_, Message::Note(note)) => {
                 self.planes.hear((peer, link), &note, &self.roster, self.alarm.now)
             }
+            (_, Message::Pop(letter)) => self.actions.push(Action::Letter { from: peer, letter }),
             (_, Message::Routed { to, from, ttl, signal }) => {
                 self.route_signal(to, from, ttl, signal)
             }

@@ -62,7 +62,7 @@ impl Overlay {
     /// A node accepts as many long links as it makes.
     pub(super) fn has_room_for(&self, peer: NodeId, role: Role) -> bool {
         let limit = match role {
-            Role::Successor | Role::Predecessor | Role::Carrier => return true,
+            Role::Successor | Role::Predecessor | Role::Carrier | Role::Pop => return true,
             Role::Mesh | Role::Finger => usize::MAX,
             Role::Long => self.long_link_count(),
             Role::OnDemand if self.settings.tuning.demand_up == 0 => 0,

@@ -75,11 +75,11 @@ impl Atlas {
                 let account = self.edit(from);
                 (account.links, account.source) = (links.clone(), Some(link));
             }
-            Note::Links { of, links } => {
-                if *of != cx.id && !cx.is_live(*of) && cx.roster.active(*of).is_some() {
-                    let account = self.edit(*of);
-                    (account.links, account.source) = (links.clone(), None);
-                }
+            Note::Links { of, links }
+                if *of != cx.id && !cx.is_live(*of) && cx.roster.active(*of).is_some() =>
+            {
+                let account = self.edit(*of);
+                (account.links, account.source) = (links.clone(), None);
             }
             Note::Changes(changes) if self.is_told_by(from, link) => {
                 let account = self.edit(from);

@@ -11,7 +11,9 @@ use vswitch_flow::{Ports, parse_rules};
 use vswitch_overlay::membership::Roster;
 use vswitch_store::{ReadError, Store};
 
-use super::rows::{self, BridgeRow, InterfaceRow, InviteRow, LeaseRow, MemberRow, PortRow};
+use super::rows::{
+    self, BridgeRow, InterfaceRow, InviteRow, LeaseRow, MemberRow, PolicyRow, PortRow,
+};
 use super::{Bridge, Config, Network};
 
 /// Why the stored configuration cannot be used.
@@ -72,6 +74,10 @@ pub fn load(store: &Store) -> Result<(Config, BTreeMap<Uuid, Remembered>), LoadE
     for (id, InviteRow { network, invite }) in table(store, rows::INVITE)? {
         let network = networks.get_mut(&network).ok_or_else(|| orphan(rows::INVITE, id))?;
         Arc::make_mut(&mut network.invites).insert(invite.id, invite);
+    }
+    for (id, PolicyRow { network, number, policy }) in table(store, rows::POLICY)? {
+        let network = networks.get_mut(&network).ok_or_else(|| orphan(rows::POLICY, id))?;
+        Arc::make_mut(&mut network.policies).put(number, policy);
     }
     for (id, network) in networks {
         config.networks.insert(network.name.clone(), Arc::new(Network { id, ..network }));

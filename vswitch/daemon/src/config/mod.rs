@@ -5,6 +5,7 @@
 
 mod load;
 mod nat;
+mod pop;
 mod rows;
 mod save;
 
@@ -32,6 +33,7 @@ use vswitch_workers::Pins;
 
 pub use self::load::{LoadError, Remembered, load};
 pub use self::nat::NatSettings;
+pub use self::pop::{Policies, PopSettings};
 pub use self::save::{record_changes, record_leases, record_members};
 
 /// Every bridge and network, by name.
@@ -127,6 +129,13 @@ pub struct Network {
     /// The tokens that it has made and that have not long expired.
     #[serde(skip)]
     pub invites: Arc<BTreeMap<u64, Invite>>,
+    #[serde(default)]
+    pub pop: Option<PopSettings>,
+    /// The policies that start here, and the number of the last that was added.
+    #[serde(skip)]
+    pub policies: Arc<Policies>,
+    #[serde(default)]
+    pub last_policy: u64,
 }
 
 impl Config {

@@ -1,5 +1,5 @@
 //! The configuration as rows. Bridge, Port and Interface have the column names of Open vSwitch's
-//! database; Network, Member, Invite and Lease are our own.
+//! database; Network, Member, Invite, Lease and Policy are our own.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -14,6 +14,7 @@ use vswitch_flow::PortNo;
 use vswitch_overlay::membership::{Invite, Statement};
 use vswitch_ports::vhost::Role;
 use vswitch_relay::Vni;
+use vswitch_tunnelless::Policy;
 
 use super::{Attachment, Bridge, BridgeSettings, Port, PortKind};
 
@@ -24,6 +25,7 @@ pub const NETWORK: &str = "Network";
 pub const MEMBER: &str = "Member";
 pub const INVITE: &str = "Invite";
 pub const LEASE: &str = "Lease";
+pub const POLICY: &str = "Policy";
 
 const PINS: &str = "pmd-rxq-affinity";
 
@@ -73,13 +75,21 @@ pub struct LeaseRow {
 }
 
 #[derive(Serialize, Deserialize)]
+pub struct PolicyRow {
+    pub network: Uuid,
+    pub number: u64,
+    #[serde(flatten)]
+    pub policy: Policy,
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct InviteRow {
     pub network: Uuid,
     #[serde(flatten)]
     pub invite: Invite,
 }
 
-/// The row of a network's member or invite with this number.
+/// The row of a network's member, invite or policy with this number.
 pub fn row_within(network: Uuid, number: u64) -> Uuid {
     Uuid::from_u64_pair(network.as_u64_pair().0, number)
 }

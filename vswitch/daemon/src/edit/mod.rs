@@ -5,8 +5,11 @@ mod charter;
 mod flow;
 mod network;
 mod overlay;
+mod policy;
+mod pop;
 mod port;
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -30,22 +33,27 @@ pub struct Draft<'a> {
     pub change: Change,
     /// The networks' new charters, which are announced once they are stored.
     pub charters: BTreeMap<String, Statement>,
+    /// The policies that were added or changed, each after its network's name.
+    pub policies: Vec<(String, u64)>,
+    /// The last failure was for want of a PoP, of which this node may be about to hear.
+    pub may_be_early: Cell<bool>,
     nodes: &'a Nodes,
     now_ms: u64,
 }
 
 impl<'a> Draft<'a> {
     pub fn new(config: &Config, nodes: &'a Nodes, now_ms: u64) -> Draft<'a> {
-        let (change, charters) = Default::default();
-        Draft { config: config.clone(), change, charters, nodes, now_ms }
+        let (change, charters, policies, may_be_early) = Default::default();
+        Draft { config: config.clone(), change, charters, policies, may_be_early, nodes, now_ms }
     }
 
     /// Carries out a request that changes nothing but the configuration.
     pub fn apply(&mut self, request: Request) -> Outcome {
-        match request {
+        let result = match request {
             Request::Batch(batch) => self.apply_batch(batch),
             other => self.apply_step(other),
-        }
+        }?;
+        self.check_uplinks().map(|()| result)
     }
 
     fn apply_batch(&mut self, Batch { steps }: Batch) -> Outcome {
@@ -66,6 +74,7 @@ impl<'a> Draft<'a> {
             Request::FlowAdd(request) => return success(self.add_rule(&request)?),
             Request::FlowDel(request) => return success(self.delete_rules(&request)?),
             Request::FlowReplace(request) => return success(self.replace_rules(&request)?),
+            Request::PolicyAdd(request) => return success(self.add_policy(request)?),
             Request::BridgeAdd(request) => self.add_bridge(request),
             Request::BridgeSet(request) => self.set_bridge(request),
             Request::BridgeDel(request) => self.delete_bridge(&request.bridge),
@@ -79,9 +88,15 @@ impl<'a> Draft<'a> {
             Request::NodeDel(request) => self.delete_node(request),
             Request::RouteAdd(request) => self.add_route(request),
             Request::RouteDel(request) => self.delete_route(request),
+            Request::PopAdd(request) => self.add_pop(request),
+            Request::PopSet(request) => self.set_pop(request),
+            Request::PopDel(request) => self.delete_pop(&request),
+            Request::PolicySet(request) => self.set_policy(&request),
+            Request::PolicyDel(request) => self.delete_policy(&request),
+            Request::PathDel(request) => self.delete_schedule(&request),
             _ => Err(Kind::Invalid.because(
-                "a batch holds only changes to bridges, ports, rules, `net.set` settings and \
-                 overlay tables",
+                "a batch holds only changes to bridges, ports, rules, `net.set` settings, overlay \
+                 tables, PoPs and policies",
             )),
         }?;
         success(Done {})

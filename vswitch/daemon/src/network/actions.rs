@@ -11,6 +11,7 @@ use vswitch_overlay::{Action, Way};
 use vswitch_packet::Mac;
 use vswitch_ports::UdpSockets;
 use vswitch_relay::Notice;
+use vswitch_tunnelless::Pop;
 use vswitch_workers::{Command, LinkCommand, NetworkId, News};
 
 use super::Node;
@@ -39,9 +40,11 @@ impl Daemon {
                 self.balance();
                 return Ok(());
             }
-            News::Link(id, _) | News::Relay(id, _) | News::Stun(id, _) | News::Traffic(id, _) => {
-                (id, news)
-            }
+            News::Link(id, _)
+            | News::Relay(id, _)
+            | News::Stun(id, _)
+            | News::Traffic(id, _)
+            | News::Pop(id, ..) => (id, news),
         };
         let Some(node) = self.nodes.all.get_mut(&id) else { return Ok(()) };
         match news {
@@ -56,6 +59,11 @@ impl Daemon {
                 node.overlay.read(&mail, now);
             }
             News::Relay(_, Notice::StandbyChanged(slot)) => self.change_standby(slot),
+            News::Pop(_, worker, notices) => {
+                if let Some(pop) = &mut node.pop {
+                    notices.into_iter().for_each(|notice| pop.notice(worker, notice));
+                }
+            }
             News::Failed(_) | News::Strained => {}
         }
         Ok(())
@@ -70,8 +78,18 @@ impl Daemon {
 
     /// Does all that is due in every network.
     pub(crate) fn tend_networks(&mut self) {
+        self.tend_each();
+        // A request that goes on gives its network more to do, which may let it go further.
+        while self.review_steering() {
+            self.tend_each();
+        }
+    }
+
+    fn tend_each(&mut self) {
         for id in self.nodes.ids() {
             loop {
+                self.note_roster(id);
+                self.tend_pop(id);
                 let actions = self.nodes.at(id).overlay.poll(self.clock.now());
                 // A link's first frames must find their routes, and its first calls their carrier.
                 if self.review_nat(id) | self.take_routes(id) {
@@ -83,7 +101,10 @@ impl Daemon {
                 }
                 actions.into_iter().for_each(|action| self.act(id, action));
             }
-            self.save_roster(id);
+            self.note_roster(id);
+            if self.nodes.at(id).save_at.is_some_and(|time| time <= self.clock.ms()) {
+                self.save_node(id);
+            }
             self.announce(id);
             self.review_inquiries(id);
             self.review_patients(id);
@@ -155,6 +176,7 @@ impl Daemon {
                 self.crew.send(0, Command::Link(id, LinkCommand::Post(messages)))
             }
             Action::Key(news) => self.hear_key_news(id, news),
+            Action::Letter { from, letter } => self.hear_letter(id, from, letter),
             Action::Refused { route, reason } => node.note_refusal(route, &reason, now_ms),
         }
     }
@@ -197,17 +219,15 @@ impl Daemon {
         self.server.tell(&Event::Peer { network, name, id: peer.to_string(), change, reason });
     }
 
-    fn save_roster(&mut self, id: NetworkId) {
+    fn note_roster(&mut self, id: NetworkId) {
         let (now_ms, node) = (self.clock.ms(), self.nodes.at(id));
         for changed in node.overlay.take_changed() {
             node.unsaved.insert(changed);
+            node.pop.iter_mut().for_each(Pop::note_cards);
             node.save_at.get_or_insert(now_ms + SAVE_DELAY_MS);
             if node.overlay.roster().active(changed).is_none() {
                 self.devices.segments(node.name()).for_each(|(_, segment)| segment.forget(changed));
             }
-        }
-        if node.save_at.is_some_and(|time| time <= now_ms) {
-            self.save_node(id);
         }
     }
 

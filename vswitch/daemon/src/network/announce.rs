@@ -2,10 +2,9 @@
 //! Other hosts then use the new MAC at once, and not only when their neighbour entry expires.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 
-use vswitch_packet::layout::{ethertype, protocol};
-use vswitch_packet::{Frame, Mac, checksum};
+use vswitch_packet::neighbour::announcement;
 use vswitch_workers::{Command, NetworkId};
 
 use crate::Daemon;
@@ -36,35 +35,6 @@ impl Announcer {
 
     pub fn deadline(&self) -> Option<u64> {
         self.due.last().copied()
-    }
-}
-
-/// An ARP announcement (RFC 5227, section 2.3), or an unsolicited neighbour advertisement that
-/// overrides (RFC 4861, section 7.2.6).
-fn announcement(mac: Mac, ip: IpAddr) -> Frame {
-    match ip {
-        IpAddr::V4(ip) => {
-            let header = [ethertype::ARP, 1, ethertype::IPV4, 0x0604, 1].map(u16::to_be_bytes);
-            let (ip, mac) = (&ip.octets()[..], &mac.0[..]);
-            Frame::new(
-                &[&Mac::BROADCAST.0, mac, header.as_flattened(), mac, ip, &[0; 6], ip].concat(),
-            )
-        }
-        IpAddr::V6(ip) => {
-            let ends =
-                [ip, Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1)].map(|ip| ip.octets()).concat();
-            let mut body =
-                [&[136, 0, 0, 0, 0x20, 0, 0, 0][..], &ip.octets(), &[2, 1], &mac.0].concat();
-            let len = body.len() as u8;
-            let sum = !checksum::sum(&[&ends[..], &[0, len, 0, protocol::ICMPV6], &body].concat());
-            body[2..4].copy_from_slice(&sum.to_be_bytes());
-            let start =
-                [&[0x33, 0x33, 0, 0, 0, 1], &mac.0[..], &ethertype::IPV6.to_be_bytes()].concat();
-            Frame::new(
-                &[&start[..], &[0x60, 0, 0, 0, 0, len, protocol::ICMPV6, 255], &ends, &body]
-                    .concat(),
-            )
-        }
     }
 }
 

@@ -153,7 +153,7 @@ impl Daemon {
         let mut draft = self.draft();
         draft.change = change;
         draft.prepare_bridge(&name, use_bridge)?;
-        let (id, listen, (tuning, plans, invites)) =
+        let (id, listen, (tuning, plans, invites, policies)) =
             (Uuid::new_v4(), sockets.address(), Default::default());
         let network = Network {
             id,
@@ -166,6 +166,9 @@ impl Daemon {
             plans,
             hints,
             invites,
+            pop: None,
+            policies,
+            last_policy: 0,
         };
         draft.add_network(network, &roster)?;
         roster.take_changed();

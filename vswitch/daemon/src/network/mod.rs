@@ -11,6 +11,7 @@ mod leases;
 mod nat;
 mod node;
 mod patient;
+mod pop;
 mod routes;
 mod socket;
 
@@ -61,6 +62,11 @@ impl Nodes {
     pub fn get_mut(&mut self, name: &str) -> Result<&mut Node, Error> {
         let id = self.get(name)?.id;
         Ok(self.at(id))
+    }
+
+    /// The node with this ID, unless it has gone or is going.
+    pub fn by_id(&mut self, id: NetworkId) -> Option<&mut Node> {
+        self.all.get_mut(&id).filter(|node| node.leaving.is_none())
     }
 
     fn at(&mut self, id: NetworkId) -> &mut Node {

@@ -13,6 +13,7 @@ use vswitch_overlay::membership::Member;
 use vswitch_overlay::{Contact, Now, Overlay, Settings, Start};
 use vswitch_ports::UdpSockets;
 use vswitch_relay::{FloodLimit, Segment, Tables};
+use vswitch_tunnelless::{Courier, Directory, Pop};
 use vswitch_workers::NetworkId;
 
 use super::announce::Announcer;
@@ -53,6 +54,8 @@ pub struct Node {
     pub overlay: Overlay,
     pub sockets: Result<Arc<UdpSockets>, Error>,
     pub nat: Nat,
+    pub pop: Option<Pop>,
+    pub courier: Courier,
     pub refusals: Refusals,
     /// When a call was last refused because it would loop, and what to do about it.
     pub looped: Option<(u64, String)>,
@@ -88,7 +91,8 @@ pub(super) fn link_keys(credentials: &Credentials) -> Result<Arc<vswitch_link::S
 /// The overlay's settings for `config`, with the whereabouts and the workers of `old`.
 fn settings(config: &Network, old: &Settings) -> Settings {
     let (tuning, plans, port) = (config.tuning, config.plans.clone(), config.listen.port());
-    Settings { tuning, plans, port, ..old.clone() }
+    let pop = config.pop.as_ref().map(|pop| pop.card.clone());
+    Settings { tuning, plans, port, pop, ..old.clone() }
 }
 
 impl Node {
@@ -108,11 +112,13 @@ impl Node {
         };
         let mut overlay = Overlay::new(start, now);
         leases.into_iter().for_each(|(client, address)| overlay.restore_lease(client, address));
-        Ok(Node {
+        let mut node = Node {
             id: 0,
             overlay,
             sockets,
             nat: Nat::new(&config.nat),
+            pop: None,
+            courier: Courier::default(),
             refusals: Refusals::default(),
             looped: None,
             save_error: None,
@@ -132,7 +138,9 @@ impl Node {
             joining: None,
             leaving: None,
             config,
-        })
+        };
+        node.configure_pop();
+        Ok(node)
     }
 
     /// The network's name.
@@ -145,7 +153,9 @@ impl Node {
             self.flood_limit = Arc::new(FloodLimit::new(config.tuning.flood_rate));
         }
         self.nat.configure(&self.config.nat, &config.nat);
-        self.config = config.clone();
+        if !Arc::ptr_eq(&std::mem::replace(&mut self.config, config.clone()), config) {
+            self.configure_pop();
+        }
         self.overlay.configure(settings(config, self.overlay.settings()));
     }
 
@@ -191,6 +201,7 @@ impl Node {
             self.inquiries.deadline(),
             self.nat.deadline(),
             self.leases.deadline(),
+            self.pop.as_ref().and_then(Pop::deadline),
             self.patients.iter().map(|it| it.until).min(),
         ];
         timers.into_iter().chain(waits).flatten().min()
@@ -227,7 +238,7 @@ impl Node {
 
     /// A node's name, or its ID if it is no member.
     pub fn name_of(&self, id: NodeId) -> String {
-        self.overlay.roster().get(id).map_or_else(|| id.to_string(), |it| it.admission.name.clone())
+        self.overlay.roster().name(id)
     }
 
     pub(super) fn note_refusal(&mut self, route: Route, reason: &str, now_ms: u64) {

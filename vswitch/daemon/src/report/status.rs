@@ -95,6 +95,7 @@ impl Daemon {
         let (now, overlay, mut troubles) = (self.clock.now(), &node.overlay, Vec::new());
         troubles.extend(node.sockets.as_ref().err().map(|error| format!("{error}; trying again")));
         troubles.extend(node.save_error.as_ref().map(|error| format!("{error}; trying again")));
+        troubles.extend(super::pop::warnings(node));
         let since = overlay.roster().get(overlay.id()).map_or(0, |own| own.admission.since);
         if let Err(error) = check_date(now.wall, since) {
             troubles.push(format!("{error}; waiting for it to be set"));

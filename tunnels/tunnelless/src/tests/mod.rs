@@ -1,0 +1,5 @@
+//! Whole PoPs on virtual time.
+
+mod flows;
+mod paths;
+mod world;
