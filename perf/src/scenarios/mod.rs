@@ -8,6 +8,7 @@ mod overlay;
 mod rules;
 mod small_frames;
 mod tunnel;
+mod tunnelless;
 mod veth;
 
 use crate::metric::Metric;
@@ -43,6 +44,10 @@ pub const ALL: &[Scenario] = &[
     nat::roaming::SCENARIO,
     nat::streams::PUNCHED,
     nat::streams::RELAYED,
+    tunnelless::control::POLICIES,
+    tunnelless::control::POPS,
+    tunnelless::traffic::STREAM,
+    tunnelless::traffic::FIRST_PACKET,
 ];
 
 /// A piece of work.

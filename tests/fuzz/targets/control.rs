@@ -55,11 +55,7 @@ fuzz_target!(|text: &str| {
             }
             ("F", claim) => node.hear(2, b, &news(&NETWORK.founder, claim)),
             ("A", claim) => node.hear(2, b, &news(a, claim)),
-            ("r", hex) => {
-                let digits: Vec<_> = hex.chars().filter_map(|it| it.to_digit(16)).collect();
-                let bytes = digits.as_chunks().0.iter().map(|[high, low]| (high << 4 | low) as u8);
-                node.read(Routing::Race, bytes.collect());
-            }
+            ("r", hex) => node.read(Routing::Race, vswitch_fuzz::from_hex(hex)),
             ("k", message) => node.read(Routing::Chord, message.replace('\t', "\n").into()),
             ("l", client) => _ = node.overlay.seek_lease(client),
             _ => {

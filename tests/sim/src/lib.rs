@@ -26,6 +26,7 @@ mod machine;
 pub mod measure;
 mod membership;
 mod network;
+mod pops;
 mod shape;
 mod soundings;
 mod traffic;

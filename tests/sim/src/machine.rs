@@ -12,6 +12,7 @@ use vswitch_relay::{FloodLimit, Segment, Tables, Vni};
 
 use crate::soundings::Soundings;
 use crate::underlay::{PORT, address_of};
+use vswitch_tunnelless::Card;
 
 /// A state folder.
 #[derive(Clone)]
@@ -54,6 +55,7 @@ pub enum Activity {
 pub struct Machine {
     pub tuning: Tuning,
     pub plans: BTreeMap<u8, Plan>,
+    pub pop: Option<Card>,
     /// Absent until it is admitted.
     pub stored: Option<Stored>,
     pub activity: Activity,
@@ -63,7 +65,14 @@ pub struct Machine {
 
 impl Machine {
     pub fn new(tuning: Tuning, stored: Option<Stored>) -> Machine {
-        Machine { tuning, plans: BTreeMap::new(), stored, activity: Activity::Off, sent: (0, 0) }
+        Machine {
+            tuning,
+            plans: BTreeMap::new(),
+            pop: None,
+            stored,
+            activity: Activity::Off,
+            sent: (0, 0),
+        }
     }
 
     pub fn settings(&self, number: usize) -> Settings {
@@ -73,6 +82,7 @@ impl Machine {
             plans: self.plans.clone(),
             contacts,
             port: PORT,
+            pop: self.pop.clone(),
             ..Settings::default()
         }
     }

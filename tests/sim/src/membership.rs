@@ -9,6 +9,7 @@ use vswitch_overlay::membership::{
 use vswitch_overlay::{Ticket, Tuning};
 
 use crate::machine::{Activity, Stored};
+use crate::pops::card_of;
 use crate::underlay::address_of;
 use crate::{Conditions, Network};
 
@@ -28,15 +29,22 @@ impl Network {
     /// A network with one machine for each tuning, of which there is at least one. They start
     /// together, knowing all members and having no links. Machine 0 is the founder.
     pub fn quick_start(seed: u64, conditions: Conditions, tunings: &[Tuning]) -> Network {
-        Network::start(seed, conditions, tunings, Charter::default())
+        Network::start(seed, conditions, tunings, Charter::default(), 0)
     }
 
     /// The same, with so many machines of the usual tuning, and these settings for the network.
     pub fn chartered(seed: u64, conditions: Conditions, nodes: usize, charter: Charter) -> Network {
-        Network::start(seed, conditions, &vec![Tuning::default(); nodes], charter)
+        Network::start(seed, conditions, &vec![Tuning::default(); nodes], charter, 0)
     }
 
-    fn start(seed: u64, conditions: Conditions, tunings: &[Tuning], charter: Charter) -> Network {
+    /// The machines below `pops` are PoPs.
+    pub(crate) fn start(
+        seed: u64,
+        conditions: Conditions,
+        tunings: &[Tuning],
+        charter: Charter,
+        pops: usize,
+    ) -> Network {
         let mut network = Network::empty(seed, conditions);
         let (wall, founding) =
             (network.now().wall, Founding { name: name_of(0), charter, ..Founding::default() });
@@ -59,12 +67,14 @@ impl Network {
         // A founder that is alone has not said where it is.
         for (machine, member) in members.iter().enumerate().filter(|_| tunings.len() > 1) {
             let contacts = vec![address_of(machine).into()];
-            let presence = Fact::Presence(Presence { contacts, ..Presence::default() });
+            let pop = (machine < pops).then(|| card_of(machine));
+            let presence = Fact::Presence(Presence { contacts, pop, ..Presence::default() });
             roster.restore([Statement::sign(member, member.id(), 1, presence)]);
         }
         for (member, &tuning) in members.into_iter().zip(tunings) {
             let id = member.id();
             let machine = network.add(id, tuning, Some(Stored::new((member, roster.clone()))));
+            network.machines[machine].pop = (machine < pops).then(|| card_of(machine));
             network.restart(machine);
         }
         network

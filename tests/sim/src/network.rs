@@ -187,7 +187,7 @@ impl Network {
         self.configure(machine);
     }
 
-    fn configure(&mut self, machine: usize) {
+    pub(crate) fn configure(&mut self, machine: usize) {
         let settings = self.machines[machine].settings(machine);
         self.with_overlay(machine, |overlay, _| overlay.configure(settings));
     }

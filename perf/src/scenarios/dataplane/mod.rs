@@ -1,5 +1,6 @@
 //! How many frames a switch forwards on cores of its own.
 
+mod bounce;
 mod churn;
 mod load;
 mod meter;
@@ -21,6 +22,7 @@ pub const ALL: &[Series] = &[
     replay::WORKERS,
     replay::SIZES,
     replay::OWN,
+    bounce::SERIES,
     vhost::WORKLOADS,
     vhost::SIZES,
     paced::LOSS_FREE_RATE,

@@ -168,18 +168,27 @@ struct Replaying {
 }
 
 fn set_up(subject: &Subject, load: &'static Load) -> Option<SetUp> {
-    let (is_vswitch, churns) = (subject.role.is_vswitch(), load.changes_per_second > 0);
-    let start = subject.replay?;
+    let (is_vswitch, start) = (subject.role.is_vswitch(), subject.replay?);
     Some(Box::new(move |trial| {
         let (job, tape) = load.replayed(trial)?;
         let switch = start(trial, &trial.lab.host("switch")?, &job, &tape)?;
-        let churn =
-            churns.then(|| Churn::new(switch.editor()?, load.changes_per_second)).transpose()?;
-        meter::warm_up(|| switch.counts(), job.flows)?;
-        switch.pause()?;
         let tape_mib = tape.frames.iter().map(Vec::len).sum::<usize>() as f64 / f64::from(1 << 20);
-        Ok(Box::new(Replaying { switch, load, churn, tape_mib: is_vswitch.then_some(tape_mib) }))
+        stand(switch, load, job.flows, is_vswitch.then_some(tape_mib))
     }))
+}
+
+/// Warms and pauses a switch that has begun to replay so many flows.
+pub(super) fn stand(
+    switch: Box<dyn Replayer>,
+    load: &'static Load,
+    flows: usize,
+    tape_mib: Option<f64>,
+) -> Result<Box<dyn Stand>> {
+    let churn = || Churn::new(switch.editor()?, load.changes_per_second);
+    let churn = (load.changes_per_second > 0).then(churn).transpose()?;
+    meter::warm_up(|| switch.counts(), flows)?;
+    switch.pause()?;
+    Ok(Box::new(Replaying { switch, load, churn, tape_mib }))
 }
 
 impl Stand for Replaying {

@@ -26,7 +26,10 @@ use crate::trial::{Procedure, Sample, Trial};
 
 const PING: &[Program] = &[Program { name: "ping", package: "iputils-ping" }];
 
-fn product_only(subject: &Subject, run: fn(&Trial) -> Result<Sample>) -> Option<Procedure> {
+pub(super) fn product_only(
+    subject: &Subject,
+    run: fn(&Trial) -> Result<Sample>,
+) -> Option<Procedure> {
     (subject.role.is_vswitch()).then(|| Box::new(run) as Procedure)
 }
 
@@ -75,11 +78,11 @@ fn largest(values: &[f64]) -> f64 {
     values.iter().copied().fold(0.0, f64::max)
 }
 
-fn median(mut values: Vec<f64>) -> Result<f64> {
+pub(super) fn median(mut values: Vec<f64>) -> Result<f64> {
     values.sort_by(f64::total_cmp);
     values.get(values.len() / 2).copied().context("nothing was answered")
 }
 
-fn milliseconds(time: Duration) -> f64 {
+pub(super) fn milliseconds(time: Duration) -> f64 {
     time.as_secs_f64() * 1e3
 }

@@ -276,3 +276,12 @@ fn a_member_that_is_no_admin_cannot_admit_appoint_or_revoke() {
         messages.into()
     });
 }
+
+#[test]
+fn every_member_hears_of_a_new_pop_within_a_second() {
+    let mut network = Network::with_pops(1, 40, 30);
+    network.settle();
+    assert!(network.is_known_pop(29) && !network.is_known_pop(30));
+    network.add_pop(30);
+    assert!(network.run_until(1000, |network| network.is_known_pop(30)).is_some());
+}

@@ -76,3 +76,26 @@ fn auto_keeps_a_policy_on_the_best_path_for_its_metric() -> Result<()> {
     assert_carried(&near, &far, b"slow");
     Ok(())
 }
+
+#[test]
+fn auto_leaves_a_path_that_is_narrow_and_loses_packets_by_either_metric() -> Result<()> {
+    let lab = Lab::new()?;
+    let sites = sites(&lab, 3)?;
+    let narrow = |bits_per_second| Conditions {
+        rate: Some(Rate { bits_per_second, queue_bytes: 100_000 }),
+        ..slow(1)
+    };
+    let direct = sites[0].impair(&sites[2], narrow(2_000_000))?;
+    let _wider = sites[1].impair(&sites[2], narrow(16_000_000))?;
+    add(&sites[0], "--path s1,auto,s3 --metric throughput")?;
+    let until_relayed = |place: usize| {
+        until("the other path", || {
+            let all = sites[0].switch.json("policy list lab --pop s1")?["policies"].take();
+            Ok((all[place]["path"] == json!(["s1", "s2", "s3"])).then_some(()))
+        })
+    };
+    until_relayed(0)?;
+    add(&sites[0], "--dport 53 --path s1,auto,s3 --metric loss")?;
+    direct.set_each(Conditions { loss: 0.15, ..slow(1) }, slow(1));
+    until_relayed(1)
+}

@@ -150,7 +150,15 @@ impl Pop {
 
     /// Each path that has been measured or is being probed, with its last figures and their time.
     pub fn paths(&self) -> BTreeMap<&Way, (Figures, u64)> {
-        self.trails.figures().chain(self.surveys.results()).collect()
+        let mut paths: BTreeMap<_, _> = self.surveys.results().collect();
+        let is_scheduled = |way| self.surveys.scheduled().any(|other| other == way);
+        for (way, (figures, then)) in self.trails.figures().filter(|it| !is_scheduled(it.0)) {
+            paths.insert(
+                way,
+                (Figures { throughput: self.surveys.throughput(way), ..figures }, then),
+            );
+        }
+        paths
     }
 
     /// How a policy is doing.

@@ -62,6 +62,7 @@ struct Table {
 struct Lesson {
     policy: u64,
     last: NodeId,
+    counts: Arc<Counts>,
     workers: Vec<usize>,
     sent_at: u64,
     until: u64,
@@ -168,6 +169,7 @@ impl Onat {
             Lesson {
                 policy: venue.policy,
                 last: venue.last,
+                counts: venue.counts,
                 workers: Vec::new(),
                 sent_at: now,
                 until: now + lifetime_ms,
@@ -219,8 +221,12 @@ impl Onat {
                 now >= it.sent_at + PATIENCE_MS || !is_open(it.policy, entry.0)
             };
             for (entry, lesson) in self.lessons.extract_if(is_hopeless).collect::<Vec<_>>() {
+                // A last PoP that is there and says nothing has no room, so asking again would stall the flow again.
+                let is_refused = is_open(lesson.policy, entry.0);
+                lesson.counts.unsteered.fetch_add(is_refused.into(), Relaxed);
                 if let Some(record) = self.flow_of(entry) {
-                    grant(&lesson.workers, (entry.0, record.flow), None, now + RETRY_MS, cx);
+                    let until = now + if is_refused { lifetime_ms } else { RETRY_MS };
+                    grant(&lesson.workers, (entry.0, record.flow), None, until, cx);
                 }
             }
         }

@@ -101,7 +101,9 @@ impl Member {
 
     fn state(&self, trails: &Trails) -> State {
         match self.working(trails) {
-            Some(_) if self.next.is_some() => State::Changing,
+            Some((_, trail)) if self.next.is_some() || self.way.as_ref() != Ok(&trail.way) => {
+                State::Changing
+            }
             Some(_) => State::InForce,
             None => State::Waiting,
         }

@@ -81,7 +81,7 @@ impl Station {
             let mac = Mac(frame.as_chunks().0[1]);
             Notice::Ask { flow: *flow, policy, table: course.table, mac }
         };
-        let has_room = self.held < MAX_HELD / 2 && self.departing.len() < 2 * MAX_FLOWS;
+        let has_room = self.held < MAX_HELD / 2 && self.departing.len() < MAX_FLOWS;
         let Some(slot) = self.departing.get_mut(flow) else {
             let (policy, Some(course)) = classify() else { return Verdict::Pass };
             if !has_room {

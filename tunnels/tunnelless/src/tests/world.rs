@@ -283,6 +283,10 @@ fn check(Delivery { frame, .. }: &Delivery) {
     let layout = Layout::parse(frame).unwrap();
     if let Some(flow) = Flow::of(frame, &layout).filter(|_| layout.piece(frame).is_none()) {
         let (_, source, destination) = flow.into();
-        assert_eq!(frame[14..], datagram(source, destination)[14..], "{flow:?} is mixed up");
+        assert_eq!(
+            frame[14..layout.end],
+            datagram(source, destination)[14..],
+            "{flow:?} is mixed up"
+        );
     }
 }
