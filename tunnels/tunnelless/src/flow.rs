@@ -1,13 +1,13 @@
 //! The five fields that name a flow, and their rewriting.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 use vswitch_packet::checksum::{IPV4_FIELD, TCP_FIELD, UDP_FIELD, add};
 use vswitch_packet::layout::{ethertype, protocol, read16, write16};
 use vswitch_packet::{Checksum, Fragment, Frame, Layout, Mac};
 
-use crate::Family;
+use crate::{Family, Ip};
 
 /// A TCP or UDP flow, in one direction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -16,7 +16,7 @@ pub struct Flow {
     /// The IP protocol's number.
     pub protocol: u8,
     /// The source and the destination, which are of one family.
-    pub addresses: [IpAddr; 2],
+    pub addresses: [Ip; 2],
     /// Their ports.
     pub ports: [u16; 2],
 }
@@ -27,20 +27,26 @@ impl TryFrom<Written> for Flow {
     type Error = &'static str;
 
     fn try_from((protocol, from, to): Written) -> Result<Flow, &'static str> {
-        let flow =
-            Flow { protocol, addresses: [from.ip(), to.ip()], ports: [from.port(), to.port()] };
-        (has_ports(protocol) && from.is_ipv4() == to.is_ipv4()).then_some(flow).ok_or("no flow")
+        let flow = Flow {
+            protocol,
+            addresses: [from.ip().into(), to.ip().into()],
+            ports: [from.port(), to.port()],
+        };
+        (has_ports(protocol) && flow.family() == flow.addresses[1].family())
+            .then_some(flow)
+            .ok_or("no flow")
     }
 }
 
 impl From<Flow> for Written {
     fn from(Flow { protocol, addresses, ports }: Flow) -> Written {
-        (protocol, (addresses[0], ports[0]).into(), (addresses[1], ports[1]).into())
+        let [from, to] = [0, 1].map(|end| SocketAddr::new(addresses[end].into(), ports[end]));
+        (protocol, from, to)
     }
 }
 
 /// Whether packets of this protocol can be steered.
-#[inline]
+#[inline(always)]
 pub(crate) fn has_ports(number: u8) -> bool {
     matches!(number, protocol::TCP | protocol::UDP)
 }
@@ -58,26 +64,26 @@ fn exchange<const N: usize>(place: &mut [u8], new: [u8; N]) -> u16 {
 
 impl Flow {
     /// That of a frame, if it is whole or a first fragment.
-    #[inline]
+    #[inline(always)]
     pub fn of(frame: &[u8], layout: &Layout) -> Option<Flow> {
         if !has_ports(layout.protocol) || layout.fragment == Fragment::Later {
             return None;
         }
         let ports = [read16(frame, layout.l4), read16(frame, layout.l4 + 2)];
-        Some(Flow { protocol: layout.protocol, addresses: layout.ips(frame)?, ports })
+        Some(Flow { protocol: layout.protocol, addresses: Ip::ends(frame, layout)?, ports })
     }
 
     /// Its version of IP.
-    #[inline]
+    #[inline(always)]
     pub fn family(&self) -> Family {
-        Family::of(self.addresses[0])
+        self.addresses[0].family()
     }
 
     /// Makes a frame of the same family one of this flow's, from the first MAC to the second.
     ///
     /// Checksums are adjusted and never computed afresh. So a later rewrite can undo this one, damage
     /// on the way is still noticed, and a fragment needs no other.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn stamp(
         &self,
         frame: &mut Frame,
@@ -89,17 +95,16 @@ impl Flow {
         bytes[6..12].copy_from_slice(&source.0);
         let header = &mut bytes[layout.l3..];
         let by_addresses = match (layout.ethertype, self.addresses) {
-            (ethertype::IPV4, [IpAddr::V4(from), IpAddr::V4(to)]) => {
-                let both = u64::from(from.to_bits()) << 32 | u64::from(to.to_bits());
+            (ethertype::IPV4, [Ip(from), Ip(to)]) => {
+                let both = (from as u64) << 32 | u64::from(to as u32);
                 let gain = exchange(&mut header[12..], both.to_be_bytes());
                 write16(header, IPV4_FIELD, !add(!read16(header, IPV4_FIELD), gain));
                 gain
             }
-            (ethertype::IPV6, [IpAddr::V6(from), IpAddr::V6(to)]) => add(
-                exchange(&mut header[8..], from.octets()),
-                exchange(&mut header[24..], to.octets()),
+            (_, [Ip(from), Ip(to)]) => add(
+                exchange(&mut header[8..], from.to_be_bytes()),
+                exchange(&mut header[24..], to.to_be_bytes()),
             ),
-            _ => return,
         };
         if layout.fragment == Fragment::Later {
             return;
@@ -126,6 +131,8 @@ impl Flow {
 
 #[cfg(test)]
 mod tests {
+    use std::net::IpAddr;
+
     use vswitch_packet::build::Packet;
     use vswitch_packet::checksum;
 

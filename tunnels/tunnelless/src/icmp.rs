@@ -4,7 +4,7 @@ use vswitch_packet::checksum::{self, add, sum};
 use vswitch_packet::layout::{ETHERNET_LEN, IPV6_LEN, ethertype, protocol, read16, write16};
 use vswitch_packet::{Fragment, Frame, Layout, Mac};
 
-use crate::Flow;
+use crate::{Family, Flow, Ip};
 
 /// An error's own header, which the quoted packet follows.
 const HEADER_LEN: usize = 8;
@@ -55,8 +55,10 @@ fn readdress(frame: &mut Frame, layout: &Layout, flow: Flow, macs: [Mac; 2]) {
 
 /// Turns an echo request into its reply.
 pub fn answer_echo(frame: &mut Frame, layout: &Layout) {
-    let (Some([from, to]), Some((own, other))) = (layout.ips(frame), macs(frame)) else { return };
-    frame[layout.l4] = if from.is_ipv4() { 0 } else { 129 };
+    let (Some([from, to]), Some((own, other))) = (Ip::ends(frame, layout), macs(frame)) else {
+        return;
+    };
+    frame[layout.l4] = if from.family() == Family::V4 { 0 } else { 129 };
     layout.set_ttl(frame, 64);
     readdress(
         frame,
@@ -111,7 +113,7 @@ impl Complaint {
     /// The error as its router would have sent it about a packet of `flow`, to that one's source.
     pub fn translate(mut self, flow: Flow, macs: [Mac; 2]) -> Option<Frame> {
         let [router, _] =
-            self.layout.ips(&self.frame).filter(|_| flow.family() == self.flow.family())?;
+            Ip::ends(&self.frame, &self.layout).filter(|_| flow.family() == self.flow.family())?;
         flow.stamp(&mut self.quote, &self.quote_layout, macs);
         let quoted = &mut self.frame[self.layout.l4 + HEADER_LEN..self.layout.end];
         quoted.copy_from_slice(&self.quote[ETHERNET_LEN..][..quoted.len()]);

@@ -56,7 +56,9 @@ pub struct Card {
 impl Card {
     /// Whether it keeps to the limits.
     pub fn is_sound(&self) -> bool {
-        self.addresses.len() <= MAX_ADDRESSES && self.subnets.len() <= MAX_ADDRESSES
+        self.addresses.len() <= MAX_ADDRESSES
+            && self.subnets.len() <= MAX_ADDRESSES
+            && self.addresses.iter().all(|ip| ip.to_canonical() == *ip)
     }
 
     /// Its addresses of one family.

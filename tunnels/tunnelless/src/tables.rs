@@ -1,16 +1,15 @@
 //! What workers steer with. It is replaced, not changed.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use vswitch_packet::Mac;
 
 use crate::classifier::Classifier;
+use crate::shared_map::SharedMap;
 use crate::station::FragmentIds;
-use crate::{Family, Flow, Site};
+use crate::{Family, Flow, Ip, Site};
 
 /// Ports below this are the ones that ISPs filter, so labels and IDs keep clear of them.
 pub const FIRST_PORT: u16 = 1024;
@@ -22,8 +21,8 @@ pub type FlowId = u32;
 /// The addresses of two PoPs that follow each other in a path.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Leg {
-    pub from: Vec<IpAddr>,
-    pub to: Vec<IpAddr>,
+    pub from: Vec<Ip>,
+    pub to: Vec<Ip>,
 }
 
 impl Leg {
@@ -32,15 +31,15 @@ impl Leg {
     }
 
     /// The ID that a packet on this leg carries.
-    #[inline]
+    #[inline(always)]
     pub fn read(&self, Flow { addresses: [from, to], ports, .. }: &Flow) -> Option<FlowId> {
-        let place = |all: &[IpAddr], ip| all.iter().position(|it| it == ip);
+        let place = |all: &[Ip], ip| all.iter().position(|it| it == ip);
         let bank = place(&self.from, from)? + self.from.len() * place(&self.to, to)?;
         Some((bank as u32) << 16 | u32::from(ports[1]))
     }
 
     /// The form that a packet has on this leg, if the leg has its bank.
-    #[inline]
+    #[inline(always)]
     pub fn write(&self, protocol: u8, label: u16, id: FlowId) -> Option<Flow> {
         let addresses = match (id >> 16) as usize {
             0 => [*self.from.first()?, *self.to.first()?],
@@ -58,7 +57,7 @@ impl Leg {
 pub struct Neighbour(Arc<AtomicU64>);
 
 impl Neighbour {
-    #[inline]
+    #[inline(always)]
     pub fn mac(&self) -> Option<Mac> {
         Some(self.0.load(Relaxed)).filter(|&bits| bits != 0).map(Mac::from_bits)
     }
@@ -107,7 +106,9 @@ pub enum Fate {
 }
 
 /// By the address that a packet comes from, and its label.
-pub type Hops = HashMap<(IpAddr, u16), Hop>;
+pub type Hops = SharedMap<(Ip, u16), Hop>;
+/// By the policy's number. One that is not in force has none.
+pub type Courses = SharedMap<u64, Course>;
 
 /// One PoP's forwarding state.
 #[derive(Clone)]
@@ -120,14 +121,13 @@ pub struct Tables {
     /// For IPv4, and for IPv6.
     pub(crate) gateways: [Neighbour; 2],
     pub(crate) classifier: Arc<Classifier>,
-    /// By the policy's number. One that is not in force has none.
-    pub(crate) courses: Arc<HashMap<u64, Course>>,
-    pub(crate) hops: Arc<Hops>,
+    pub(crate) courses: Courses,
+    pub(crate) hops: Hops,
     pub(crate) fragment_ids: Arc<FragmentIds>,
 }
 
 impl Tables {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn gateway(&self, family: Family) -> Option<Mac> {
         self.gateways[family as usize].mac()
     }
@@ -140,7 +140,7 @@ impl Tables {
     }
 
     /// What becomes of a packet that has come to this PoP, and the ID that it carries.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn arrival(&self, flow: &Flow) -> Option<(&Fate, FlowId)> {
         let Hop { leg, fate } = self.hops.get(&(flow.addresses[0], flow.ports[0]))?;
         Some((fate, leg.read(flow)?))
@@ -153,7 +153,9 @@ mod tests {
 
     #[test]
     fn each_pair_of_addresses_is_a_bank_and_reads_back() {
-        let ips = |site, count| (0..count).map(|host| IpAddr::from([10, 0, site, host])).collect();
+        let ips = |site, count| {
+            (0..count).map(|host| std::net::IpAddr::from([10, 0, site, host]).into()).collect()
+        };
         let leg = Leg { from: ips(1, 2), to: ips(2, 3) };
         for id in (0..6).map(|bank| bank << 16 | 53) {
             let flow = leg.write(17, 2, id).unwrap();

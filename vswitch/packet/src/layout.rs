@@ -138,7 +138,7 @@ fn extension_len(kind: u8, header: &[u8]) -> Option<usize> {
 
 impl Layout {
     /// Finds the headers of `frame`, or says what is wrong with it.
-    #[inline]
+    #[inline(always)]
     pub fn parse(frame: &[u8]) -> Result<Layout, DropReason> {
         let mut l3 = ETHERNET_LEN;
         let ethertype = loop {

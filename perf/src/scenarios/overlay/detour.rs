@@ -91,16 +91,20 @@ fn run(trial: &Trial) -> Result<Sample> {
 
 fn measure(trial: &Trial, routing: &str, mishap: Mishap) -> Result<f64> {
     let (lab, good) = (Lab::new()?, Conditions::default());
-    let cluster = sharing(&Trial { lab: &lab, ..*trial }, 3, &format!("--routing {routing}"))?;
+    let cluster = sharing(&Trial { lab: &lab, ..*trial }, 3, "")?;
     let (near, far, slow) =
         (&cluster.nodes[0], &cluster.nodes[1], Conditions { delay: SLOW, ..good });
     let cable = cluster.bypass([0, 1], good)?;
     if let Mishap::Dark(relay) = mishap {
         cluster.nodes[2].switch.cli(&format!("net set lab --relay {relay}"))?;
     }
+    // A new cable loses packets for a moment, which `delay` would hold against it.
     near.host.reach(&far.address)?;
+    observe_for(CALM / 4)?;
+    near.switch.cli(&format!("net set lab --routing {routing}"))?;
     observe_for(CALM)?;
-    ensure!(near.goes_via(&[], far)? && far.goes_via(&[], near)?, "the good path is not in use");
+    let is_direct = near.goes_via(&[], far)? && far.goes_via(&[], near)?;
+    ensure!(is_direct, "the good path is not in use: {}", near.switch.cli("route list")?);
     match mishap {
         Mishap::Slow => {
             cable.set(slow);

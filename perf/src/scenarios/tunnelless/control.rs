@@ -67,14 +67,14 @@ const WORK: [(usize, [Metric; 2]); 2] = [
         100,
         [
             cost("own_100", "among 100: its own work"),
-            cost("each_100", "among 100: each member's work"),
+            Metric::cost("each_100", "among 100: each member's work", "ms"),
         ],
     ),
     (
         1000,
         [
             cost("own_1000", "among 1,000: its own work"),
-            cost("each_1000", "among 1,000: each member's work"),
+            Metric::cost("each_1000", "among 1,000: each member's work", "ms"),
         ],
     ),
 ];

@@ -142,18 +142,18 @@ impl Choosers {
     /// Says whether any choice has changed.
     pub fn review(
         &mut self,
-        are_cards_new: bool,
+        are_aims_new: bool,
         trails: &mut Trails,
         surveys: &mut Surveys,
         cx: &mut Context<'_>,
     ) -> bool {
         if self.all.is_empty()
-            || !(cx.is_due(&mut self.review_at, REVIEW_MS) || are_cards_new || trails.has_changed)
+            || !(cx.is_due(&mut self.review_at, REVIEW_MS) || are_aims_new || trails.has_changed)
         {
             return false;
         }
         self.all.iter_mut().fold(false, |has_changed, (&(.., metric), chooser)| {
-            if are_cards_new || cx.alarm.now >= chooser.rotate_at {
+            if are_aims_new || cx.alarm.now >= chooser.rotate_at {
                 chooser.recruit(
                     |way| appraise(way, metric, trails, surveys).map_or(f64::MAX, |it| it.0),
                     cx,

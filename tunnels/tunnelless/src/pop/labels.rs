@@ -4,11 +4,11 @@
 //! again. So while either of the two remembers, an old packet cannot be taken for another policy's.
 
 use std::collections::VecDeque;
-use std::net::IpAddr;
 
 use foldhash::HashMap;
 use vswitch_link::NodeId;
 
+use crate::Ip;
 use crate::tables::FIRST_PORT;
 
 /// Longer than a packet lives in a network.
@@ -20,23 +20,23 @@ pub type Owner = (NodeId, u64, u64);
 #[derive(Default)]
 pub struct Labels {
     /// By each address of the leg's other PoP. One that rests has no owner.
-    taken: HashMap<(IpAddr, u16), Option<Owner>>,
-    resting: VecDeque<(u64, (IpAddr, u16))>,
+    taken: HashMap<(Ip, u16), Option<Owner>>,
+    resting: VecDeque<(u64, (Ip, u16))>,
 }
 
 impl Labels {
-    fn is_free(&self, far: &[IpAddr], label: u16) -> bool {
+    fn is_free(&self, far: &[Ip], label: u16) -> bool {
         label >= FIRST_PORT && far.iter().all(|&ip| !self.taken.contains_key(&(ip, label)))
     }
 
     /// The first that is free, from a random start.
-    pub fn pick(&self, far: &[IpAddr], rng: &mut fastrand::Rng) -> Option<u16> {
+    pub fn pick(&self, far: &[Ip], rng: &mut fastrand::Rng) -> Option<u16> {
         let start = rng.u16(FIRST_PORT..);
         (start..=u16::MAX).chain(FIRST_PORT..start).find(|&label| self.is_free(far, label))
     }
 
     /// Says whether the label was free.
-    pub fn claim(&mut self, far: &[IpAddr], label: u16, owner: Owner) -> bool {
+    pub fn claim(&mut self, far: &[Ip], label: u16, owner: Owner) -> bool {
         let is_free = self.is_free(far, label);
         if is_free {
             self.taken.extend(far.iter().map(|&ip| ((ip, label), Some(owner))));
@@ -44,14 +44,14 @@ impl Labels {
         is_free
     }
 
-    pub fn release(&mut self, far: &[IpAddr], label: u16, now_ms: u64) {
+    pub fn release(&mut self, far: &[Ip], label: u16, now_ms: u64) {
         for key in far.iter().map(|&ip| (ip, label)) {
             self.taken.insert(key, None);
             self.resting.push_back((now_ms + REST_MS, key));
         }
     }
 
-    pub fn owner(&self, far: IpAddr, label: u16) -> Option<Owner> {
+    pub fn owner(&self, far: Ip, label: u16) -> Option<Owner> {
         *self.taken.get(&(far, label))?
     }
 

@@ -294,8 +294,8 @@ impl Pop {
             self.tables = Arc::new(Tables {
                 edition: old.edition + 1,
                 classifier: classifier.map_or(old.classifier.clone(), Arc::new),
-                courses: courses.map_or(old.courses.clone(), Arc::new),
-                hops: hops.map_or(old.hops.clone(), Arc::new),
+                courses: courses.unwrap_or_else(|| old.courses.clone()),
+                hops: hops.unwrap_or_else(|| old.hops.clone()),
                 ..Tables::clone(old)
             });
         }

@@ -3,11 +3,11 @@
 //! A new circuit is opened beside the old, and takes over when it works. It shares the old one's ONAT
 //! table, so flows go on with the entries that they have.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use foldhash::HashMap;
+use ipnet::IpNet;
 use vswitch_link::NodeId;
 
 use super::chooser::Choosers;
@@ -17,7 +17,7 @@ use super::trail::{Outcome, Trail};
 use super::trails::Trails;
 use super::{Context, News};
 use crate::classifier::Classifier;
-use crate::tables::{Counts, Course};
+use crate::tables::{Counts, Course, Courses};
 use crate::{Directory, Policy, Route, Way};
 
 /// Where a policy's flows go.
@@ -62,6 +62,8 @@ struct Member {
     policy: Arc<Policy>,
     /// The path that it should take, or why it can take none.
     way: Result<Way, String>,
+    /// What the classifier has of it.
+    filed: Option<(Arc<Policy>, [Vec<IpNet>; 2])>,
     live: Option<Circuit>,
     next: Option<Circuit>,
     counts: Arc<Counts>,
@@ -72,10 +74,13 @@ struct Member {
 #[derive(Default)]
 pub struct Policies {
     all: BTreeMap<u64, Member>,
-    /// The circuits of policies that are gone.
-    abandoned: Vec<Circuit>,
+    /// The policies that are gone, those that are new or changed, and those that wait for a circuit.
+    abandoned: Vec<(u64, Member)>,
+    edited: Vec<u64>,
+    unsettled: BTreeSet<u64>,
     choosers: Choosers,
-    are_new: bool,
+    classifier: Classifier,
+    courses: Courses,
     pub are_cards_new: bool,
 }
 
@@ -146,25 +151,32 @@ impl Member {
 
 impl Policies {
     pub fn configure(&mut self, policies: &BTreeMap<u64, Arc<Policy>>) {
-        let mut pairs = self.all.iter().zip(policies);
-        if self.all.len() == policies.len()
-            && pairs.all(|(old, new)| old.0 == new.0 && Arc::ptr_eq(&old.1.policy, new.1))
-        {
-            return;
+        let (mut old, mut gone, mut new) = (self.all.iter().peekable(), Vec::new(), Vec::new());
+        for (number, policy) in policies {
+            gone.extend(std::iter::from_fn(|| old.next_if(|it| it.0 < number)).map(|it| *it.0));
+            if old.next_if(|it| it.0 == number).is_none_or(|it| !Arc::ptr_eq(&it.1.policy, policy))
+            {
+                new.push((*number, policy));
+            }
         }
-        for (_, Member { live, next, .. }) in
-            self.all.extract_if(.., |it, _| !policies.contains_key(it))
-        {
-            self.abandoned.extend(live.into_iter().chain(next));
-        }
-        for (&number, policy) in policies {
+        gone.extend(old.map(|it| *it.0));
+        self.abandoned.extend(gone.iter().filter_map(|number| self.all.remove_entry(number)));
+        for (number, policy) in new {
             let fresh = || {
-                let (live, next, counts, told) = Default::default();
-                Member { policy: policy.clone(), way: Err(String::new()), live, next, counts, told }
+                let (filed, live, next, counts, told) = Default::default();
+                Member {
+                    policy: policy.clone(),
+                    way: Err(String::new()),
+                    filed,
+                    live,
+                    next,
+                    counts,
+                    told,
+                }
             };
             self.all.entry(number).or_insert_with(fresh).policy = policy.clone();
+            self.edited.push(number);
         }
-        self.are_new = true;
     }
 
     /// Where a policy's new flows get their entries, if it is in force.
@@ -192,7 +204,7 @@ impl Policies {
         directory: &dyn Directory,
     ) -> Option<Standing> {
         let member = self.all.get(&number)?;
-        let (state, live) = (member.state(trails), member.working(trails).map(|it| it.0));
+        let state = member.state(trails);
         let reason = (state != State::InForce).then(|| match &member.way {
             Ok(way) => {
                 trails.trouble_with(way, directory).unwrap_or("it is being set up".to_owned())
@@ -203,10 +215,7 @@ impl Policies {
             state,
             reason,
             pops: member.pops(trails),
-            label: live.and_then(|live| match live.outcome(trails)? {
-                Outcome::Open(_, label) => Some(*label),
-                Outcome::Lost => None,
-            }),
+            label: self.courses.get(&number).map(|course| course.label),
             flows: member.live.map_or(0, |live| onat.count(live.table)),
             packets: member.counts.packets.load(Relaxed),
             unsteered: member.counts.unsteered.load(Relaxed),
@@ -219,50 +228,86 @@ impl Policies {
         trails: &mut Trails,
         surveys: &mut Surveys,
         cx: &mut Context<'_>,
-    ) -> (Option<Classifier>, Option<HashMap<u64, Course>>) {
-        self.abandoned.drain(..).for_each(|circuit| circuit.close(trails, cx));
-        let are_new = std::mem::take(&mut self.are_new) | std::mem::take(&mut self.are_cards_new);
-        let classifier = are_new.then(|| self.classify(cx));
-        let has_chosen = self.choosers.review(are_new, trails, surveys, cx);
-        if !(std::mem::take(&mut trails.has_changed) || are_new || has_chosen) {
+    ) -> (Option<Classifier>, Option<Courses>) {
+        let are_cards_new = std::mem::take(&mut self.are_cards_new);
+        if are_cards_new {
+            self.edited = self.all.keys().copied().collect();
+        }
+        let are_new = !self.edited.is_empty() || !self.abandoned.is_empty();
+        let are_aims_new = self.classify(trails, cx);
+        let has_chosen = self.choosers.review(are_aims_new, trails, surveys, cx);
+        let concerns_all = std::mem::take(&mut trails.has_changed) || has_chosen;
+        if !(std::mem::take(&mut trails.has_answers) || concerns_all || are_new) {
             return (None, None);
         }
-        let mut courses = HashMap::default();
-        courses.reserve(self.all.len());
-        for (&number, member) in &mut self.all {
-            if let (Ok(way), Some(choice)) = (&mut member.way, self.choosers.choice(&member.policy))
-            {
-                way.clone_from(choice);
-            }
-            member.follow(trails, cx);
-            let working = member.working(trails).map(|it| it.0);
-            if let Some((live, Some(Outcome::Open(leg, label)))) =
-                working.map(|it| (it, it.outcome(trails)))
-            {
-                let (leg, label, counts) = (leg.clone(), *label, member.counts.clone());
-                courses.insert(number, Course { table: live.table, leg, label, counts });
-            }
-            let now = (member.state(trails), working.map(|live| live.trail));
-            if std::mem::replace(&mut member.told, now) != now {
-                cx.out.news.push(News::Policy { number, state: now.0, pops: member.pops(trails) });
-            }
-        }
-        (classifier, Some(courses))
+        let unsettled = std::mem::take(&mut self.unsettled);
+        let numbers = if concerns_all { self.all.keys().copied().collect() } else { unsettled };
+        numbers.into_iter().for_each(|number| self.settle(number, trails, cx));
+        (are_new.then(|| self.classifier.clone()), Some(self.courses.clone()))
     }
 
-    fn classify(&mut self, cx: &Context<'_>) -> Classifier {
-        let (mut classifier, mut aims) = (Classifier::default(), Vec::new());
-        for (&number, Member { policy, way, .. }) in &mut self.all {
-            let subnets = policy.check(cx.id, cx).map_err(|fault| fault.to_string());
-            *way = subnets.map(|subnets| {
-                classifier.add(number, policy, &subnets);
-                if let Route::Auto(_, metric) = policy.route {
-                    aims.push((policy.plainest_way(cx.id), metric));
-                }
-                policy.plainest_way(cx.id)
-            });
+    /// Brings the classifier up to date, and says whether an automatic path is among what has changed.
+    fn classify(&mut self, trails: &mut Trails, cx: &Context<'_>) -> bool {
+        let (classifier, mut has_auto) = (&mut self.classifier, false);
+        let mut file = |number, filed: &Option<(Arc<Policy>, _)>, adds| {
+            if let Some((policy, subnets)) = filed {
+                classifier.file(number, policy, subnets, adds);
+                has_auto |= matches!(policy.route, Route::Auto(..));
+            }
+        };
+        for (number, Member { filed, live, next, .. }) in self.abandoned.drain(..) {
+            file(number, &filed, false);
+            self.courses.set(number, None);
+            live.into_iter().chain(next).for_each(|circuit| circuit.close(trails, cx));
         }
-        self.choosers.aim(aims);
-        classifier
+        for number in self.edited.drain(..) {
+            let Some(Member { policy, way, filed, .. }) = self.all.get_mut(&number) else {
+                continue;
+            };
+            let subnets = policy.check(cx.id, cx);
+            *way =
+                subnets.as_ref().map(|_| policy.plainest_way(cx.id)).map_err(ToString::to_string);
+            file(
+                number,
+                &std::mem::replace(filed, subnets.ok().map(|it| (policy.clone(), it))),
+                false,
+            );
+            file(number, filed, true);
+            self.unsettled.insert(number);
+        }
+        if has_auto {
+            let aim = |Member { policy, way, .. }: &Member| match policy.route {
+                Route::Auto(_, metric) if way.is_ok() => Some((policy.plainest_way(cx.id), metric)),
+                _ => None,
+            };
+            self.choosers.aim(self.all.values().filter_map(aim).collect());
+        }
+        has_auto
+    }
+
+    fn settle(&mut self, number: u64, trails: &mut Trails, cx: &mut Context<'_>) {
+        let Some(member) = self.all.get_mut(&number) else { return };
+        if let (Ok(way), Some(choice)) = (&mut member.way, self.choosers.choice(&member.policy)) {
+            way.clone_from(choice);
+        }
+        member.follow(trails, cx);
+        let working = member.working(trails).map(|it| it.0);
+        let course = working.and_then(|live| match live.outcome(trails)? {
+            Outcome::Open(leg, label) => Some(Course {
+                table: live.table,
+                leg: leg.clone(),
+                label: *label,
+                counts: member.counts.clone(),
+            }),
+            Outcome::Lost => None,
+        });
+        self.courses.set(number, course);
+        let now = (member.state(trails), working.map(|live| live.trail));
+        if now.0 != State::InForce {
+            self.unsettled.insert(number);
+        }
+        if std::mem::replace(&mut member.told, now) != now {
+            cx.out.news.push(News::Policy { number, state: now.0, pops: member.pops(trails) });
+        }
     }
 }

@@ -41,7 +41,8 @@ impl Terminus {
     ) {
         let (now, site, members) = (cx.alarm.now, cx.site.clone(), cx.members);
         let until = now + lifetime_ms.min(MAX_LIFETIME_MS) + MARGIN_MS;
-        for (entry @ (table, id), flow @ Flow { addresses: [source, destination], .. }) in entries {
+        for (entry @ (table, id), flow) in entries {
+            let [source, destination] = flow.addresses.map(Into::into);
             let is_proper = members.card(from).is_some_and(|it| it.serves(source))
                 && site.card.serves(destination);
             if let Some(table) = number_of(table).filter(|_| is_proper)

@@ -27,14 +27,14 @@ impl Pop {
     /// For a frame that comes by the uplink to one of this PoP's addresses: its fate, and the reason.
     pub fn trace_arrival(&self, frame: &Frame, now_ms: u64) -> Option<(Traced, String)> {
         let (tables, mut frame) = (&self.tables, frame.clone());
-        let (flow, layout) =
-            read(&frame).filter(|it| tables.site.card.addresses.contains(&it.0.addresses[1]))?;
+        let (flow, layout) = read(&frame)
+            .filter(|it| tables.site.card.addresses.contains(&it.0.addresses[1].into()))?;
         let ([label, port], gateway) =
             (flow.ports, tables.gateway(flow.family()).unwrap_or_default());
         let unknown = |why: String| Some((Traced::Dropped(DropReason::SteerUnknown), why));
         match tables.arrival(&flow) {
             None => unknown(format!(
-                "no policy comes from {} with the local ID {label}",
+                "no policy comes from {:?} with the local ID {label}",
                 flow.addresses[0]
             )),
             Some((Fate::Probe(_), _)) => {

@@ -162,7 +162,7 @@ impl Trail {
         };
         self.refusal = None;
         if *self.seal.get_or_insert(seal) != seal {
-            (self.is_broken, self.is_up) = (true, false);
+            self.is_broken = true;
             return true;
         }
         for Opening { circuit, .. } in &setup.open {

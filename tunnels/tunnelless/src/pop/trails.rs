@@ -36,8 +36,9 @@ pub struct Trails {
     ping_at: u64,
     /// Paths to try, and until when.
     pub wishes: Vec<(Way, u64)>,
-    /// Something has happened that policies must follow.
+    /// Some trail has come up, gone dark or been replaced; some circuits have been answered for.
     pub has_changed: bool,
+    pub has_answers: bool,
 }
 
 fn addresses(way: &Way, cx: &Context<'_>) -> Result<Vec<Vec<IpAddr>>, Fault> {
@@ -97,9 +98,9 @@ impl Trails {
         transit: &Transit,
         cx: &Context<'_>,
     ) {
-        self.has_changed |=
+        self.has_answers |=
             self.ending_at(from, id).is_some_and(|it| it.hear_ready(word, transit, cx));
-        self.current.retain(|_, id| !self.all[id].is_broken);
+        self.has_changed |= self.current.extract_if(.., |_, id| self.all[id].is_broken).count() > 0;
     }
 
     pub fn hear_refusal(&mut self, from: NodeId, id: u64, reason: &str, cx: &Context<'_>) {

@@ -5,7 +5,6 @@
 
 use std::collections::BTreeMap;
 use std::collections::hash_map::Entry as MapEntry;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
@@ -16,7 +15,7 @@ use super::Context;
 use super::labels::Labels;
 use crate::letter::{Entry, Opening, Setup};
 use crate::tables::{Fate, Hop, Hops, Leg};
-use crate::{Directory, Flow, Letter, MAX_ADDRESSES, Way};
+use crate::{Directory, Flow, Ip, Letter, MAX_ADDRESSES, Way};
 
 /// How long a trail lasts without a setup. Its first PoP sends one every minute.
 const LEASE_MS: u64 = 300_000;
@@ -67,7 +66,7 @@ pub struct Transit {
 
 impl Passage {
     /// The addresses of the other PoP on one of its legs.
-    fn far(&self, side: usize) -> &[IpAddr] {
+    fn far(&self, side: usize) -> &[Ip] {
         self.legs[side].as_ref().map_or(&[], |leg| if side == 0 { &leg.from } else { &leg.to })
     }
 }
@@ -80,7 +79,7 @@ impl Fabric {
         };
         self.labels[side].release(passage.far(side), label, now_ms);
         if side == 0 {
-            passage.far(0).iter().for_each(|&ip| _ = self.hops.remove(&(ip, label)));
+            passage.far(0).iter().for_each(|&ip| _ = self.hops.set((ip, label), None));
             self.has_changed = true;
         }
     }
@@ -110,7 +109,7 @@ impl Fabric {
         };
         if let (Some(leg), Some(label), Some(fate)) = (&passage.legs[0], labels[0], fate) {
             let hop = Hop { leg: leg.clone(), fate };
-            self.hops.extend(leg.from.iter().map(|&ip| ((ip, label), hop.clone())));
+            leg.from.iter().for_each(|&ip| _ = self.hops.set((ip, label), Some(hop.clone())));
             self.has_changed = true;
         }
         true
@@ -174,8 +173,12 @@ impl Fabric {
 /// The legs that a path has at its PoP with this place, by the cards as they are known here.
 fn legs(way: &Way, place: usize, cx: &Context<'_>) -> [Option<Arc<Leg>>; 2] {
     let addresses = |place: usize| {
-        let all: Vec<_> =
-            cx.card(*way.pops.get(place)?)?.addresses_in(way.family).take(MAX_ADDRESSES).collect();
+        let all: Vec<_> = cx
+            .card(*way.pops.get(place)?)?
+            .addresses_in(way.family)
+            .take(MAX_ADDRESSES)
+            .map(Ip::from)
+            .collect();
         Some(all).filter(|all| !all.is_empty())
     };
     let leg =

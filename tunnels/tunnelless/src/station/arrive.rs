@@ -43,7 +43,7 @@ impl Station {
         self.spare = all;
     }
 
-    #[inline]
+    #[inline(always)]
     fn accept(&mut self, frame: Frame, to_bridge: &mut Vec<Frame>, turn: &mut Turn<'_>) {
         let Some(layout) = untagged(&frame) else {
             return turn.discard(frame, DropReason::SteerUnknown);
@@ -60,7 +60,7 @@ impl Station {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn judge(
         &mut self,
         flow: &Flow,
@@ -100,7 +100,7 @@ impl Station {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn carry_out(
         &mut self,
         verdict: &Result<Verdict, DropReason>,

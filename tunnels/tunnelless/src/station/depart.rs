@@ -46,7 +46,7 @@ impl Station {
         std::mem::swap(frames, &mut self.to_uplink);
     }
 
-    #[inline]
+    #[inline(always)]
     fn sort(&mut self, frame: Frame, turn: &mut Turn<'_>) {
         let own = self.tables.site.mac;
         // A frame of this PoP's own is here again if the device would not take it as it was.
@@ -70,7 +70,7 @@ impl Station {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn decide(&mut self, flow: &Flow, frame: &Frame, turn: &Turn<'_>) -> Verdict {
         let (tables, now_ms) = (&*self.tables, turn.now_ms());
         let classify = || {
@@ -122,7 +122,7 @@ impl Station {
         Verdict::Rewrite(onward, [tables.site.mac, gateway])
     }
 
-    #[inline]
+    #[inline(always)]
     fn dispatch(
         &mut self,
         flow: &Flow,

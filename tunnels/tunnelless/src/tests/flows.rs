@@ -130,7 +130,7 @@ fn only_live_ids_from_the_previous_pop_are_accepted() {
     let like = flow_of(&good);
     world.tally();
     for flow in [
-        Flow { addresses: [ip(1, 2), to], ..like },
+        Flow { addresses: [ip(1, 2).into(), to], ..like },
         Flow { ports: [label ^ 1, id], ..like },
         Flow { ports: [label, id + 1], ..like },
     ] {

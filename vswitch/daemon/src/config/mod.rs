@@ -34,7 +34,7 @@ use vswitch_workers::Pins;
 pub use self::load::{LoadError, Remembered, load};
 pub use self::nat::NatSettings;
 pub use self::pop::{Policies, PopSettings};
-pub use self::save::{record_changes, record_leases, record_members};
+pub use self::save::{record_changes, record_leases, record_members, record_policy};
 
 /// Every bridge and network, by name.
 #[derive(Clone, Default)]

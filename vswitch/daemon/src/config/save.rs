@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::Value;
 use uuid::Uuid;
 use vswitch_link::NodeId;
-use vswitch_overlay::membership::{Invite, Roster};
+use vswitch_overlay::membership::Roster;
 use vswitch_overlay::{Lease, key_of};
 use vswitch_store::Change;
 use vswitch_tunnelless::Policy;
@@ -22,7 +22,8 @@ fn put(change: &mut Change, table: &str, id: Uuid, row: &impl Serialize) {
     change.put(table, id, row);
 }
 
-/// Adds to `change` what makes the rows of `old` those of `new`. Rules are recorded as they change.
+/// Adds to `change` what makes the rows of `old` those of `new`. Rules and policies are recorded as
+/// they change.
 pub fn record_changes(old: &Config, new: &Config, change: &mut Change) {
     for (name, before) in &old.bridges {
         if new.bridges.get(name).is_none_or(|after| after.id != before.id) {
@@ -44,14 +45,14 @@ pub fn record_changes(old: &Config, new: &Config, change: &mut Change) {
     for (name, before) in &old.networks {
         if !new.networks.contains_key(name) {
             change.delete(rows::NETWORK, before.id);
-            record_parts(before.id, Some(before), None, change);
+            record_invites(before.id, Some(before), None, change);
         }
     }
     for (name, after) in &new.networks {
         let before = old.networks.get(name);
         if before.is_none_or(|before| !Arc::ptr_eq(before, after)) {
             put(change, rows::NETWORK, after.id, &**after);
-            record_parts(after.id, before.map(Arc::as_ref), Some(after), change);
+            record_invites(after.id, before.map(Arc::as_ref), Some(after), change);
         }
     }
 }
@@ -72,35 +73,29 @@ fn record_ports(before: Option<&Bridge>, after: Option<&Bridge>, change: &mut Ch
     }
 }
 
-/// Records the changes to the tables whose rows belong to a network.
-fn record_parts(
+fn record_invites(
     network: Uuid,
     before: Option<&Network>,
     after: Option<&Network>,
     change: &mut Change,
 ) {
-    let invites = [before, after].map(|it| it.map(|it| &*it.invites));
-    let row = |_, invite: &Invite| InviteRow { network, invite: invite.clone() };
-    record_numbered((network, rows::INVITE), invites, row, change);
-    let policies = [before, after].map(|it| it.map(|it| it.policies.all()));
-    let row =
-        |number, policy: &Arc<Policy>| PolicyRow { network, number, policy: Policy::clone(policy) };
-    record_numbered((network, rows::POLICY), policies, row, change);
+    let none = BTreeMap::new();
+    let [before, after] = [before, after].map(|network| network.map_or(&none, |it| &*it.invites));
+    for &id in before.keys().filter(|id| !after.contains_key(id)) {
+        change.delete(rows::INVITE, row_within(network, id));
+    }
+    for (&id, invite) in after.iter().filter(|(id, invite)| before.get(id) != Some(invite)) {
+        let row = InviteRow { network, invite: invite.clone() };
+        put(change, rows::INVITE, row_within(network, id), &row);
+    }
 }
 
-fn record_numbered<T: PartialEq, R: Serialize>(
-    (network, table): (Uuid, &str),
-    maps: [Option<&BTreeMap<u64, T>>; 2],
-    row: impl Fn(u64, &T) -> R,
-    change: &mut Change,
-) {
-    let none = BTreeMap::new();
-    let [before, after] = maps.map(|map| map.unwrap_or(&none));
-    for &number in before.keys().filter(|number| !after.contains_key(number)) {
-        change.delete(table, row_within(network, number));
-    }
-    for (&number, new) in after.iter().filter(|(number, new)| before.get(number) != Some(new)) {
-        put(change, table, row_within(network, number), &row(number, new));
+/// Writes a policy, or deletes its row.
+pub fn record_policy(network: Uuid, number: u64, policy: Option<Policy>, change: &mut Change) {
+    let id = row_within(network, number);
+    match policy {
+        Some(policy) => put(change, rows::POLICY, id, &PolicyRow { network, number, policy }),
+        None => change.delete(rows::POLICY, id),
     }
 }
 

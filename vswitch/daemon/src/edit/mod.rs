@@ -29,7 +29,7 @@ use crate::network::Nodes;
 /// A configuration in the making.
 pub struct Draft<'a> {
     pub config: Config,
-    /// The rows that do not follow from comparing configurations: rules and members.
+    /// The rows that do not follow from comparing configurations: rules, policies and members.
     pub change: Change,
     /// The networks' new charters, which are announced once they are stored.
     pub charters: BTreeMap<String, Statement>,

@@ -83,6 +83,7 @@ impl Draft<'_> {
         record_members(node.config.id, None, node.stored_members(), &mut self.change);
         let leases = node.overlay.lease_clients().map(|client| (client, None));
         record_leases(node.config.id, leases, &mut self.change);
+        self.delete_all_policies(name)?;
         self.config.networks.remove(name);
         let leads_there =
             |port: &Port| matches!(&port.kind, PortKind::Overlay(to) if to.network == name);

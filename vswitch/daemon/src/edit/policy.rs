@@ -12,6 +12,7 @@ use vswitch_tunnelless::{Directory, Family, MAX_POLICIES, Metric, Policy, Route,
 use super::overlay::cut;
 use super::pop::subnet;
 use super::{Draft, check_room};
+use crate::config::record_policy;
 
 const AUTO: &str = "auto";
 
@@ -164,7 +165,9 @@ impl Draft<'_> {
                 "the policy {name}:{other} is for the same flows, with the same priority; change it with `vswitch policy set`"
             )));
         }
-        Arc::make_mut(&mut self.config.network_mut(network)?.policies).put(number, policy);
+        let config = self.config.network_mut(network)?;
+        record_policy(config.id, number, Some(policy.clone()), &mut self.change);
+        Arc::make_mut(&mut config.policies).put(number, policy);
         self.policies.push((network.clone(), number));
         Ok(format!("{name}:{number}"))
     }
@@ -194,7 +197,17 @@ impl Draft<'_> {
         PolicyDel { network, policy }: &PolicyDel,
     ) -> Result<(), Error> {
         let (number, _) = self.existing(network, policy)?;
-        Arc::make_mut(&mut self.config.network_mut(network)?.policies).remove(number);
+        let config = self.config.network_mut(network)?;
+        record_policy(config.id, number, None, &mut self.change);
+        Arc::make_mut(&mut config.policies).remove(number);
+        Ok(())
+    }
+
+    pub(super) fn delete_all_policies(&mut self, network: &str) -> Result<(), Error> {
+        let config = self.config.network_mut(network)?;
+        for &number in std::mem::take(&mut config.policies).all().keys() {
+            record_policy(config.id, number, None, &mut self.change);
+        }
         Ok(())
     }
 }

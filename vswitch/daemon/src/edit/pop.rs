@@ -70,6 +70,7 @@ fn check_pop(PopSettings { card, gateways, flow_timeout, .. }: &PopSettings) -> 
         if ip.is_unspecified()
             || ip.is_multicast()
             || ip.is_loopback()
+            || ip.to_canonical() != ip
             || card.subnets.iter().any(is_edge)
         {
             return refuse(format!("{ip} cannot be the address of a PoP or a gateway"));
@@ -204,14 +205,14 @@ impl Draft<'_> {
 
     pub(super) fn delete_pop(&mut self, PopDel { network, force }: &PopDel) -> Result<(), Error> {
         self.pop(network)?;
-        let network = self.config.network_mut(network)?;
-        if let (count @ 1.., false) = (network.policies.all().len(), force) {
+        let config = self.config.network_mut(network)?;
+        if let (count @ 1.., false) = (config.policies.all().len(), force) {
             let why =
                 format!("{count} policies start at this PoP; delete them first, or use --force");
             return Err(Kind::Refused.because(why));
         }
-        (network.pop, network.policies) = Default::default();
-        Ok(())
+        config.pop = None;
+        self.delete_all_policies(network)
     }
 
     /// Refuses a draft that leaves a PoP without its uplink.
