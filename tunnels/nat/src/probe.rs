@@ -24,6 +24,8 @@ const ASKS: u8 = 1;
 const ANSWERS: u8 = 2;
 const IN_USE: u8 = 4;
 const RELAYED: u8 = 8;
+/// The bits above the flags hold [`Probe::merged`].
+const MERGED_SHIFT: u8 = 4;
 
 /// Tells one network's probes from another's.
 pub type Mark = [u8; 4];
@@ -55,6 +57,8 @@ pub struct Probe {
     pub asks: bool,
     /// It was sent at once, so it times the round trip.
     pub answers: bool,
+    /// How many more questions than one it answers. Up to 15 can be told.
+    pub merged: u8,
     /// The sender's traffic takes this path.
     pub in_use: bool,
     /// The sender's end of the path is a relay.
@@ -117,7 +121,8 @@ impl Seal {
             (probe.in_use, IN_USE),
             (probe.relayed, RELAYED),
         ];
-        let flags = flags.into_iter().map(|(is_set, bit)| u8::from(is_set) * bit).sum();
+        let flags: u8 = flags.into_iter().map(|(is_set, bit)| u8::from(is_set) * bit).sum();
+        let flags = flags | probe.merged.min(u8::MAX >> MERGED_SHIFT) << MERGED_SHIFT;
         let (ip, port) = match probe.addressee {
             Some(SocketAddr::V4(it)) => (it.ip().to_ipv6_mapped(), it.port()),
             Some(SocketAddr::V6(it)) => (*it.ip(), it.port()),
@@ -159,6 +164,7 @@ impl Seal {
             echo: u64::from_be_bytes(*echo),
             asks: flags & ASKS != 0,
             answers: flags & ANSWERS != 0,
+            merged: flags >> MERGED_SHIFT,
             in_use: flags & IN_USE != 0,
             relayed: flags & RELAYED != 0,
             full: datagram.len() == FULL_LEN,
@@ -185,6 +191,7 @@ mod tests {
                 echo: 9,
                 asks: true,
                 relayed: true,
+                merged: 15,
                 full,
                 addressee,
                 ..Probe::default()

@@ -30,6 +30,8 @@ pub struct Paths {
     pub is_suspect: bool,
     /// The link has carried a frame since it was last asked.
     pub has_worked: bool,
+    /// It had when it was last asked. Frames that then cease to come may be the sign of a failure.
+    had_worked: bool,
     rescue_at: Instant,
 }
 
@@ -58,6 +60,7 @@ impl Paths {
             spares: Vec::new(),
             is_suspect: true,
             has_worked: false,
+            had_worked: false,
             rescue_at: now,
         }
     }
@@ -122,12 +125,15 @@ impl Paths {
         self.spares.retain(|spare| now < spare.heard_at + MEMORY);
         self.spares.iter_mut().for_each(|spare| spare.tend_spare(turn));
 
-        let period = if self.has_worked { PERIOD_AT_WORK } else { PERIOD_AT_REST };
+        let period =
+            if self.has_worked || self.had_worked { PERIOD_AT_WORK } else { PERIOD_AT_REST };
         let lag = if turn.is_caller { Duration::ZERO } else { CALLEE_LAG };
         let is_due =
             self.current.confirmed_at.is_none_or(|then| turn.alarm.reached(then + period + lag));
-        if std::mem::take(&mut self.is_suspect) || is_due {
-            self.has_worked &= !self.current.ask(self.has_worked, turn);
+        if (std::mem::take(&mut self.is_suspect) || is_due)
+            && self.current.ask(self.has_worked, turn)
+        {
+            self.had_worked = std::mem::take(&mut self.has_worked);
         }
         self.current.tend_in_use(turn);
         if let Some(best) = self.replacement(now) {

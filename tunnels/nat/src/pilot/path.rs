@@ -60,6 +60,8 @@ pub struct Path {
     question: Option<Question>,
     /// The size of the answer that is due, as whether it is full.
     owed: Option<bool>,
+    /// How many more questions than one that is for.
+    merged: u8,
     /// A probe has come since the last turn.
     is_stirred: bool,
     rests_until: Instant,
@@ -85,6 +87,7 @@ impl Path {
             sent: VecDeque::new(),
             question: None,
             owed: None,
+            merged: 0,
             is_stirred: false,
             rests_until: now,
             failures: None,
@@ -137,6 +140,7 @@ impl Path {
             (self.far_end_uses, self.seen_as) = (probe.in_use, probe.addressee);
         }
         if probe.asks {
+            self.merged = self.merged.saturating_add(self.owed.is_some().into());
             self.owed = Some(probe.full || self.owed == Some(true));
         }
         let Some(at) = self.sent.iter().position(|(sent, _)| sent.number == probe.echo) else {
@@ -144,7 +148,9 @@ impl Path {
         };
         if probe.answers {
             let rtt = now - self.sent[at].1;
-            let lost = self.sent.range(..at).filter(|(sent, _)| sent.asks).count() as u8;
+            // The echo may be of an answer that followed the question.
+            let asked = self.sent.range(..=at).filter(|(sent, _)| sent.asks).count() as u8;
+            let lost = asked.saturating_sub(1).saturating_sub(probe.merged);
             self.rtt = self.rtt.into_iter().chain([rtt]).min();
             (self.timed_at, self.sounding) = (Some(now), Some(Sounding::Echo { rtt, lost }));
         }
@@ -200,7 +206,9 @@ impl Path {
     /// An answer has the size of its question, so one that is small may have to go by itself.
     fn speak(&mut self, asks: bool, in_use: bool, turn: &mut Turn<'_>) {
         let (now, mut owed) = (turn.alarm.now, self.owed.take());
-        let (base, mut asked) = (Probe { echo: self.echo, in_use, ..Probe::default() }, None);
+        let merged = std::mem::take(&mut self.merged);
+        let (base, mut asked) =
+            (Probe { echo: self.echo, merged, in_use, ..Probe::default() }, None);
         self.is_stirred = false;
         if let Some(question) = self.question.as_mut().filter(|_| asks) {
             let wait = self.rtt.filter(|_| question.asks == 0).unwrap_or_default();
@@ -219,5 +227,40 @@ impl Path {
             self.sent.push_back((Probe { number: turn.seal.next_number(), ..probe }, now));
             turn.send(self.route, probe, None);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The losses that an answer shows, if it echoes the last of probes that ask or do not.
+    fn lost(sent: &[bool], merged: u8) -> u8 {
+        let now = Instant::now();
+        let mut path = Path::proven(Route::to(([192, 0, 2, 1], 1).into()), now);
+        path.sent.extend(
+            (1..)
+                .zip(sent)
+                .map(|(number, &asks)| (Probe { number, asks, ..Probe::default() }, now)),
+        );
+        path.hear(
+            &Probe {
+                number: 1,
+                echo: sent.len() as u64,
+                answers: true,
+                merged,
+                ..Probe::default()
+            },
+            now,
+        );
+        let Some(Sounding::Echo { lost, .. }) = path.sounding else { panic!("no echo") };
+        lost
+    }
+
+    #[test]
+    fn questions_that_cross_or_share_an_answer_are_not_lost() {
+        assert_eq!(lost(&[true, false], 0), 0);
+        assert_eq!(lost(&[true, true, true], 2), 0);
+        assert_eq!(lost(&[true, true, true], 0), 2);
     }
 }
