@@ -36,6 +36,6 @@ pub use ip::Ip;
 pub use letter::Letter;
 pub use policy::{Fault, MAX_PATH, MAX_POLICIES, Metric, Policy, Route, Selector, Way};
 pub use pop::{Figures, News, Outbox, Pop, Schedule, Standing, State, Terms, Traced};
-pub use site::{Card, Directory, Family, MAX_ADDRESSES, Site};
+pub use site::{AddressBook, Card, Directory, Family, MAX_ADDRESSES, Site};
 pub use station::{Notice, Order, Station, Turn};
 pub use tables::Tables;

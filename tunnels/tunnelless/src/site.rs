@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use vswitch_link::NodeId;
 use vswitch_packet::Mac;
 
+use crate::shared_map::SharedMap;
+
 /// The most addresses that a PoP has, and the most subnets.
 pub const MAX_ADDRESSES: usize = 16;
 
@@ -80,6 +82,31 @@ impl Card {
                 Vec::from_iter(self.subnets.iter().any(|it| it.contains(&wanted)).then_some(wanted))
             }
         }
+    }
+}
+
+/// Which PoPs have each address. A clone shares what it has not changed.
+#[derive(Clone, Default)]
+pub struct AddressBook(SharedMap<IpAddr, Vec<NodeId>>);
+
+impl AddressBook {
+    /// Notes that a node has the second card in place of the first.
+    pub fn replace(&mut self, node: NodeId, old: Option<&Card>, new: Option<&Card>) {
+        for &ip in
+            old.into_iter().chain(new).filter(|_| old != new).flat_map(|card| &card.addresses)
+        {
+            let mut holders = self.0.set(ip, None).unwrap_or_default();
+            holders.retain(|&other| other != node);
+            holders.extend(new.filter(|new| new.addresses.contains(&ip)).map(|_| node));
+            self.0.set(ip, Some(holders).filter(|holders| !holders.is_empty()));
+        }
+    }
+
+    /// An address of `card` that a PoP other than `own` has, with that PoP.
+    pub fn rival(&self, own: NodeId, card: &Card) -> Option<(IpAddr, NodeId)> {
+        card.addresses
+            .iter()
+            .find_map(|ip| Some((*ip, *self.0.get(ip)?.iter().find(|&&pop| pop != own)?)))
     }
 }
 

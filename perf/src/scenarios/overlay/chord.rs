@@ -95,11 +95,13 @@ fn figure_5(mut sample: Sample, seed: u64, shares: &mut Vec<f64>) -> Result<Samp
 }
 
 fn figure_6(sample: Sample, seed: u64, shares: &mut Vec<f64>) -> Sample {
-    let by_size =
-        [100, 250, 500, 1000].map(|nodes| (nodes as f64, turnover(seed, nodes, USUAL_MS, 1)));
-    let faster = [2, 5, 10].map(|rate| (rate as f64, turnover(seed, 1000, USUAL_MS, rate)));
-    let by_churn = [(1.0, by_size[3].1), faster[0], faster[1], faster[2]];
-    shares.extend(by_size.iter().chain(&faster).map(|(_, it)| it.keys_reaching_owner.1));
+    const RATES: [u64; 4] = [1, 2, 5, 10];
+    let largest = turnover(seed, 1000, USUAL_MS, RATES);
+    let by_churn: [_; 4] = std::array::from_fn(|at| (RATES[at] as f64, largest[at]));
+    let of_size =
+        |nodes| if nodes == 1000 { largest[0] } else { turnover(seed, nodes, USUAL_MS, [1])[0] };
+    let by_size = [100, 250, 500, 1000].map(|nodes| (nodes as f64, of_size(nodes)));
+    shares.extend(by_size.iter().chain(&by_churn).map(|(_, it)| it.keys_reaching_owner.1));
     let points = |all: [(f64, Turnover); 4]| all.map(|(x, it)| (x, it.links_per_second)).to_vec();
     sample
         .with(TURNOVER, by_churn[0].1.links_per_second)

@@ -117,31 +117,42 @@ pub struct Turnover {
     pub keys_reaching_owner: (f64, f64),
 }
 
-/// Figure 6: for 20 seconds, `rate` times a second, a member stops or one that has stopped returns.
-pub fn turnover(seed: u64, nodes: usize, stabilize_ms: u64, rate: u64) -> Turnover {
+/// Figure 6. For 20 seconds at each of `rates`, so many times a second, a member stops or one that has
+/// stopped returns. The network settles in between.
+pub fn turnover<const N: usize>(
+    seed: u64,
+    nodes: usize,
+    stabilize_ms: u64,
+    rates: [u64; N],
+) -> [Turnover; N] {
     const RUN_MS: u64 = 20_000;
     /// Long enough for its links to have timed out.
     const AWAY_MS: u64 = 4000;
-    let away = (rate * AWAY_MS / 2000) as usize;
+    let away = (rates.iter().max().unwrap_or(&0) * AWAY_MS / 2000) as usize;
     let mut network = settled(seed, nodes + away, stabilize_ms);
     let mut absent: VecDeque<_> = (0..away).collect();
     absent.iter().for_each(|&machine| network.crash(machine));
     converge(&mut network, nodes).expect("Chord settles");
-    network.run_for(stabilize_ms);
-    let before = network.link_changes().len();
-    for event in 0..rate * RUN_MS / 1000 {
-        if event % 2 == 0 {
-            let members = network.members();
-            let machine = members[network.rng.usize(..members.len())];
-            network.crash(machine);
-            absent.push_back(machine);
-        } else if let Some(machine) = absent.pop_front() {
-            network.restart(machine);
+    rates.map(|rate| {
+        network.run_for(stabilize_ms);
+        let before = network.link_changes().len();
+        for event in 0..rate * RUN_MS / 1000 {
+            if event % 2 == 0 {
+                let members = network.members();
+                let machine = members[network.rng.usize(..members.len())];
+                network.crash(machine);
+                absent.push_back(machine);
+            } else if let Some(machine) = absent.pop_front() {
+                network.restart(machine);
+            }
+            network.run_for(1000 / rate);
         }
-        network.run_for(1000 / rate);
-    }
-    let links_per_second = links_changed(&network, before) as f64 * 1000.0 / RUN_MS as f64;
-    let during = keys_reaching_owner(&mut network);
-    converge(&mut network, nodes);
-    Turnover { links_per_second, keys_reaching_owner: (during, keys_reaching_owner(&mut network)) }
+        let links_per_second = links_changed(&network, before) as f64 * 1000.0 / RUN_MS as f64;
+        let during = keys_reaching_owner(&mut network);
+        converge(&mut network, nodes);
+        Turnover {
+            links_per_second,
+            keys_reaching_owner: (during, keys_reaching_owner(&mut network)),
+        }
+    })
 }

@@ -252,3 +252,15 @@ fn only_an_admin_s_settings_count_and_they_outlast_it_and_reach_those_who_were_a
     network.settle();
     assert!(network.members().iter().all(|&it| *network.overlay(it).roster().charter() == mesh));
 }
+
+#[test]
+fn a_full_mesh_is_made_a_few_links_at_a_time_and_absent_members_do_not_stop_it() {
+    let mut network = routed(1, 30, Routing::Ring);
+    (24..30).for_each(|machine| network.crash(machine));
+    network.run_for(10_000);
+    let calls = network.calls();
+    network.enact(0, Charter::with_routing(Routing::Mesh)).unwrap();
+    network.run_for(150);
+    assert!(network.calls() - calls < 24 * 5);
+    assert!(network.run_until(20_000, |network| network.edges().len() == 24 * 23 / 2).is_some());
+}

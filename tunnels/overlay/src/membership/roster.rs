@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use vswitch_link::NodeId;
 use vswitch_link::identity::{Fingerprint, PublicKey};
-use vswitch_tunnelless::Card;
+use vswitch_tunnelless::{AddressBook, Card, Directory};
 
 use super::{Admission, Charter, Fact, Presence, Revocation, Statement};
 
@@ -99,6 +99,7 @@ pub struct Roster {
     founder: PublicKey,
     founder_id: NodeId,
     buckets: Vec<Arc<Bucket>>,
+    addresses: AddressBook,
     changed: BTreeSet<NodeId>,
 }
 
@@ -114,6 +115,7 @@ impl Roster {
             founder,
             founder_id: founder.id(),
             buckets: vec![Arc::default(); BUCKETS],
+            addresses: AddressBook::default(),
             changed: BTreeSet::new(),
         }
     }
@@ -294,6 +296,8 @@ impl Roster {
     }
 
     fn put(&mut self, id: NodeId, member: Option<Member>) {
+        let (old, active) = (self.card(id).cloned(), member.as_ref().filter(|it| it.is_active()));
+        self.addresses.replace(id, old.as_ref(), active.and_then(|it| it.presence.pop.as_ref()));
         let bucket = Arc::make_mut(&mut self.buckets[bucket_of(id)]);
         let digest = |member: &Member| member.statements().fold(0, |all, one| all ^ one.digest());
         let index = bucket.members.partition_point(|other| other.id < id);
@@ -333,10 +337,7 @@ impl Roster {
 
     /// An address of `card` that a PoP other than `own` has, with that PoP.
     pub fn rival_pop(&self, own: NodeId, card: &Card) -> Option<(IpAddr, &Member)> {
-        self.members().filter(|member| member.id != own).find_map(|member| {
-            let theirs = &member.presence.pop.as_ref()?.addresses;
-            Some((*card.addresses.iter().find(|ip| theirs.contains(ip))?, member))
-        })
+        self.addresses.rival(own, card).and_then(|(ip, pop)| Some((ip, self.get(pop)?)))
     }
 
     /// The names and addresses that two active members have.

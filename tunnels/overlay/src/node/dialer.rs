@@ -6,8 +6,8 @@ use std::net::SocketAddr;
 use vswitch_link::NodeId;
 
 use super::{Action, Overlay};
-use crate::Contact;
 use crate::membership::Member;
+use crate::{Contact, Role};
 
 /// The tag of calls for links of the ring.
 pub const RING_TAG: u64 = 0;
@@ -25,6 +25,10 @@ const TURN_CONTACTS: usize = 2;
 const RETRY_MS: (u64, u64) = (1000, 8000);
 /// However many nodes are away, each adds this much to the pause between rounds.
 const RETRY_PER_NODE_MS: u64 = 50;
+/// How many of a full mesh's members are called at once, and for how long a round counts as a call. All
+/// at once would make every handshake too slow to finish, and starve the links that exist.
+const MESH_CALLS: usize = 2;
+const ROUND_MS: u64 = 2500;
 
 /// How to call a node.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -125,7 +129,7 @@ impl Overlay {
 
     pub(super) fn dial_wanted(&mut self) {
         let now = self.alarm.now;
-        let missing: Vec<_> = self
+        let mut missing: Vec<_> = self
             .wanted
             .keys()
             .copied()
@@ -133,19 +137,37 @@ impl Overlay {
             .collect();
         self.dialer.attempts.retain(|peer, _| missing.binary_search(peer).is_ok());
         let least_pause = RETRY_PER_NODE_MS * missing.len() as u64;
+        // Those that have waited longest go first. Of two that want each other, one comes to it sooner.
+        let last_round = |peer: &NodeId| self.dialer.attempts.get(peer).map(|it| it.round_at);
+        missing.sort_by_key(|peer| (last_round(peer), self.id.distance_to(*peer)));
+        let is_mesh = |peer: &NodeId| self.wanted[peer] == Role::Mesh;
+        let rounds = missing.iter().filter(|peer| is_mesh(peer)).filter_map(last_round);
+        let mut mesh_calls = rounds.filter(|then| !self.alarm.reached(then + ROUND_MS)).count();
         for peer in missing {
+            let is_paced = self.wanted[&peer] == Role::Mesh;
+            let is_under_way =
+                self.dialer.attempts.get(&peer).is_some_and(|it| now < it.round_at + ROUND_MS);
+            if is_paced && !is_under_way && mesh_calls >= MESH_CALLS {
+                self.alarm.set(now + ROUND_MS);
+                continue;
+            }
             let greeting = self.is_greeting(peer);
             let ways = self.roster.get(peer).map(|member| self.ways_to(member)).unwrap_or_default();
             let fresh = Attempt { since: now, round_at: now, ..Attempt::default() };
-            let attempt = self.dialer.attempts.entry(peer).or_insert(fresh);
+            let attempt = self.dialer.attempts.entry(peer).or_insert_with(|| {
+                mesh_calls += usize::from(is_paced);
+                fresh
+            });
             if greeting || !self.alarm.reached(attempt.next_at) {
                 continue;
             }
             let pause = ((attempt.round_at - attempt.since) / 8).clamp(RETRY_MS.0, RETRY_MS.1);
+            let pause = if is_paced { pause.max(ROUND_MS) } else { pause };
             if ways.iter().all(|(way, _)| attempt.tried.contains(way))
                 && self.alarm.reached(attempt.round_at + pause.max(least_pause))
             {
                 (attempt.round_at, attempt.tried) = (now, Vec::new());
+                mesh_calls += usize::from(is_paced);
             }
             let mut untried = ways.into_iter().filter(|(way, _)| !attempt.tried.contains(way));
             if let Some((way, _)) =
