@@ -48,8 +48,8 @@ enum Stage {
     Paths(Request, BTreeSet<(String, Way)>),
     /// These policies, after which it has this result.
     Settling(Box<RawValue>, Vec<(String, u64)>),
-    /// The measurement with this number.
-    Measuring(NetworkId, u64),
+    /// The measurement with this number, which may be the first of a schedule.
+    Measuring(NetworkId, u64, bool),
     Remote(Errand),
     Gathering(Gathering),
     Done(Outcome),
@@ -166,11 +166,14 @@ impl Daemon {
                     Some(_) => None,
                 }
             }
-            Stage::Measuring(network, number) => {
+            Stage::Measuring(network, number, is_scheduled) => {
+                let rest = if *is_scheduled { "; its schedule is stored all the same" } else { "" };
                 match self.steering.measured.remove(&(*network, *number)) {
                     Some(Ok(figures)) => done(success(figures)),
-                    Some(Err(why)) => failed(format!("the path cannot be measured: {why}")),
-                    None if is_late => failed("the measurement has not ended in time".to_owned()),
+                    Some(Err(why)) => failed(format!("the path cannot be measured: {why}{rest}")),
+                    None if is_late => {
+                        failed(format!("the measurement has not ended in time{rest}"))
+                    }
                     None => None,
                 }
             }
@@ -231,7 +234,10 @@ impl Daemon {
                             Kind::NotFound.because(Fault::NoPop(node.name_of(node.overlay.id())));
                         let started = node.pop.as_mut().ok_or(missing)?.measure(way, terms);
                         let number = started.map_err(|why| Kind::Limit.because(why))?;
-                        return Ok((Stage::Measuring(node.id, number), MEASURE_MS));
+                        return Ok((
+                            Stage::Measuring(node.id, number, every.is_some()),
+                            MEASURE_MS,
+                        ));
                     }
                     Err(error) => Err(error),
                 }
