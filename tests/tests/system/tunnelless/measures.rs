@@ -36,6 +36,21 @@ fn a_measurement_finds_the_delay_loss_and_throughput_of_the_path_that_it_names()
 }
 
 #[test]
+fn filling_a_path_to_measure_it_leaves_its_policies_in_force() -> Result<()> {
+    let lab = Lab::new()?;
+    let sites = sites(&lab, 3)?;
+    let rate = Some(Rate { bits_per_second: 4_000_000, queue_bytes: 2_000_000 });
+    let _deep_queue = sites[1].impair(&sites[2], Conditions { rate, ..slow(100) })?;
+    add(&sites[0], "--path s1,s2,s3")?;
+    let mut events = sites[0].switch.control()?;
+    events.call("subscribe", json!({"events": ["policy", "path"]}))?;
+    sites[0].switch.cli("path measure lab --path s1,s2,s3 --throughput")?;
+    assert_eq!(event(&mut events, |_| true)?["event"], "path");
+    assert_eq!(policy(&sites[0])?["state"], "in-force");
+    Ok(())
+}
+
+#[test]
 fn a_schedule_goes_on_after_a_restart_until_it_is_deleted() -> Result<()> {
     let lab = Lab::new()?;
     let mut sites = sites(&lab, 2)?;
