@@ -55,7 +55,8 @@ fn readdress(frame: &mut Frame, layout: &Layout, flow: Flow, macs: [Mac; 2]) {
 
 /// Turns an echo request into its reply.
 pub fn answer_echo(frame: &mut Frame, layout: &Layout) {
-    let (Some([from, to]), Some((own, other))) = (Ip::ends(frame, layout), macs(frame)) else {
+    let (Some([from, to]), Some((own, other))) = (Ip::ends(frame, layout), Mac::of_frame(frame))
+    else {
         return;
     };
     frame[layout.l4] = if from.family() == Family::V4 { 0 } else { 129 };
@@ -66,12 +67,6 @@ pub fn answer_echo(frame: &mut Frame, layout: &Layout) {
         Flow { protocol: 0, addresses: [to, from], ports: [0; 2] },
         [own, other],
     );
-}
-
-/// The destination and the source.
-fn macs(frame: &[u8]) -> Option<(Mac, Mac)> {
-    let [destination, source] = *frame.as_chunks().0.first_chunk()?;
-    Some((Mac(destination), Mac(source)))
 }
 
 /// An error, with the packet that it quotes.

@@ -50,6 +50,11 @@ impl Context<'_> {
         self.serial
     }
 
+    /// For IPv4 and IPv6, whether the router's MAC address is known.
+    pub fn routed(&self) -> [bool; 2] {
+        self.gateways.each_ref().map(|gateway| gateway.mac().is_some())
+    }
+
     pub fn send(&mut self, to: NodeId, letter: Letter) {
         self.out.letters.push((to, letter));
     }

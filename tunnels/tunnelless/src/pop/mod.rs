@@ -240,7 +240,7 @@ impl Pop {
                 }
             }
             Letter::Ping { sent_us } => {
-                let routed = cx.gateways.each_ref().map(|gateway| gateway.mac().is_some());
+                let routed = cx.routed();
                 cx.send(from, Letter::Pong { sent_us, at_us: cx.now_us, run: cx.run, routed });
             }
             Letter::Pong { sent_us, at_us, run, routed } => {

@@ -1,9 +1,9 @@
 //! Says what a PoP would do with a frame, from the workers' own tables, and changes nothing.
 
-use vswitch_packet::layout::ETHERNET_LEN;
 use vswitch_packet::{DropReason, Frame, Layout};
 
 use super::Pop;
+use crate::station::untagged;
 use crate::tables::{FIRST_PORT, Fate};
 use crate::{Directory, Flow};
 
@@ -19,7 +19,7 @@ pub enum Traced {
 }
 
 fn read(frame: &Frame) -> Option<(Flow, Layout)> {
-    let layout = Layout::parse(frame).ok().filter(|layout| layout.l3 == ETHERNET_LEN)?;
+    let layout = untagged(frame)?;
     Some((Flow::of(frame, &layout)?, layout))
 }
 

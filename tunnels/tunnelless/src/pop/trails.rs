@@ -165,7 +165,7 @@ impl Trails {
             // Whoever wished for it learns of a failure from `trouble_with`.
             let _ = self.ensure(&way, until_ms, cx);
         }
-        self.routed = cx.gateways.each_ref().map(|gateway| gateway.mac().is_some());
+        self.routed = cx.routed();
         self.all.values_mut().for_each(|trail| self.has_changed |= trail.watch(cx.alarm.now));
     }
 

@@ -115,7 +115,7 @@ pub struct Station {
 
 /// The layout of a frame that is sound and has no VLAN tag. A PoP lets all others pass.
 #[inline(always)]
-fn untagged(frame: &[u8]) -> Option<Layout> {
+pub(crate) fn untagged(frame: &[u8]) -> Option<Layout> {
     Layout::parse(frame).ok().filter(|layout| layout.l3 == ETHERNET_LEN)
 }
 

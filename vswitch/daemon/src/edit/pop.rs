@@ -99,7 +99,7 @@ fn check_pop(PopSettings { card, gateways, flow_timeout, .. }: &PopSettings) -> 
 }
 
 /// How a path is to be measured.
-pub fn terms(request: &PathMeasure) -> Result<Terms, Error> {
+fn terms(request: &PathMeasure) -> Result<Terms, Error> {
     let count = within("count", request.count.unwrap_or(Terms::USUAL.count), 1..=10_000)?;
     let interval_ms = request.interval.unwrap_or(Terms::USUAL.interval_ms);
     within("interval, for that count,", interval_ms, 1..=MAX_TIMING_MS / count as u64)?;
